@@ -251,7 +251,7 @@ class Descent:
         plan = make_plan(
             average,
             present,
-            self.guard.shortfalls() if self.guard else None,
+            self.guard.bonus() if self.guard else None,
             normalize=self.normalize,
             solver=self.solver,
             weighting=self.weighting,

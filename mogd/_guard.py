@@ -7,13 +7,15 @@ no units.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from numbers import Real
 
 import numpy as np
 
-GAIN = 10.0  # a shortfall of 0.2 gives all the weight to one of two opposed objectives
+_GAIN = 10.0  # a shortfall of 0.2 gives all the weight to one of two opposed objectives
 _PRECISION = 0.02  # values are smoothed until their error is about this share of the range
-_SLOWEST = 0.03  # the least share of a new value in the smoothed one
+_SLOWEST = 0.02  # the least share of a new value in the smoothed one
 _FORGET = 1e-3  # share of a shortfall that is forgiven at each step
+_DOUBT = 7.0  # standard errors that a range must exceed before the guard acts in full
 _PATIENCE = 100  # steps for which a shortfall may shut another objective out
 
 
@@ -42,8 +44,15 @@ class Guard:
     """Turns the objectives' values into their shortfalls."""
 
     def __init__(
-        self, n: int, preference: Sequence[float] | None, span: Sequence[Sequence[float]] | None
+        self,
+        n: int,
+        strength: float,
+        preference: Sequence[float] | None,
+        span: Sequence[Sequence[float]] | None,
     ) -> None:
+        if not (isinstance(strength, Real) and 0 <= strength < np.inf):
+            raise ValueError(f"guard={strength!r}: give True, False or a strength above zero.")
+        self.gain = _GAIN * (strength or 1.0)
         self.preference = None if preference is None else _checked_preference(preference, n)
         self.span = None if span is None else _checked_span(span, n)
         self.progress = Progress.empty(n)
@@ -82,11 +91,13 @@ class Guard:
             new = np.where(seen, new, list(vars(old).values()))  # type: ignore[assignment]
         self.progress = Progress(*new)
 
-    def shortfalls(self) -> np.ndarray:
-        """The term ``rho``. Only the differences between its entries matter."""
-        now = self.progress
-        if self.preference is None:
-            return np.minimum(_share(now.smoothed - now.best, self._range(now), 0.0), 1.0)
+    def bonus(self) -> np.ndarray:
+        """The term ``gain * rho``. Only the differences between its entries matter."""
+        shortfalls = self._regressions if self.preference is None else self._disproportions
+        return self.gain * shortfalls(self.progress)
+
+    def _disproportions(self, now: Progress) -> np.ndarray:
+        assert self.preference is not None
         known = now.counts > 0
         worst = now.first if self.span is None else self.span[:, 1]
         gains = _share(worst - now.smoothed, self._range(now), 0.0)
@@ -96,6 +107,16 @@ class Guard:
         # The laggard sets the level. Below zero, a larger preference would ask for a larger loss.
         level = max((gains[wanted] / self.preference[wanted]).min(), 0.0)
         return np.where(known, level * self.preference - gains, 0.0)
+
+    def _regressions(self, now: Progress) -> np.ndarray:
+        width = self._range(now)
+        shares = _share(now.smoothed - now.best - now.error, width, 0.0).clip(0.0, 1.0)
+        if not shares.any():
+            return shares
+        # An objective whose values are too noisy to show a loss cannot push back, so the others
+        # push less.
+        clarity = _share(width, width + _DOUBT * now.error, 1.0)
+        return shares * np.exp(4 * np.log(clarity).mean())
 
     def _range(self, progress: Progress) -> np.ndarray:
         if self.span is not None:

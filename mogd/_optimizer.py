@@ -59,7 +59,8 @@ class MinNormOptimizer(Optimizer):
         lr: Its learning rate.
         averaging: The decay of the moving average of the Jacobian. 0 turns it off.
         normalize: Divide each gradient by its averaged norm, so that units do not matter.
-        guard: Give more weight to an objective that is losing what it had gained.
+        guard: Give more weight to an objective that is losing what it had gained. A number is
+            the strength, True being 1: take less if the values answer the steps with a long lag.
         step_size: A rule that sets the learning rate, such as `SafeStepSize`.
         preference: End where the objectives' gains are in these proportions.
         span: ``(best, worst)`` for each objective. Its gain is ``(worst - value) / (worst -
@@ -94,7 +95,7 @@ class MinNormOptimizer(Optimizer):
         lr: float | Tensor = _DEFAULT_LR,
         averaging: float = 0.95,
         normalize: bool = True,
-        guard: bool = True,
+        guard: bool | float = True,
         step_size: SafeStepSize | None = None,
         preference: Sequence[float] | None = None,
         span: Sequence[Sequence[float]] | None = None,
@@ -107,7 +108,7 @@ class MinNormOptimizer(Optimizer):
         _check_options(n_objectives, averaging, refresh_every, step_size, preference, weighting)
         check_solver(solver)
         n = int(n_objectives)
-        checked_guard = Guard(n, preference, span)
+        checked_guard = Guard(n, guard, preference, span)
         guarded = (guard or preference is not None) and weighting is None
         self.base = _base_optimizer(params, base, lr, base_kwargs)
         self.n_objectives = n

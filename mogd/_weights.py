@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from mogd._average import Average
-from mogd._guard import GAIN
 from mogd._min_norm import solve
 
 Weighting = Callable[[Tensor], Tensor]
@@ -32,7 +31,7 @@ class Plan:
 def make_plan(
     average: Average,
     present: np.ndarray,
-    shortfalls: np.ndarray | None,
+    bonus: np.ndarray | None,
     *,
     normalize: bool,
     solver: str,
@@ -59,11 +58,14 @@ def make_plan(
     if weighting is not None:
         weights[voting] = _called(weighting, gramian)
     else:
-        bonus = None
-        if shortfalls is not None and shortfalls.any() and gramian.diagonal().all():
+        linear = None
+        if bonus is not None and bonus.any() and gramian.diagonal().all():
             unit = 1.0 if normalize else np.exp(np.log(gramian.diagonal()).mean())
-            bonus = GAIN * unit * shortfalls[voting]
-        weights[voting] = solve(gramian, bonus, solver)
+            linear = unit * bonus[voting]
+        weights[voting] = solve(gramian, linear, solver)
+    if normalize and bonus is not None:
+        # Noise lengthens an average, and would shrink its objective's part in every step.
+        scales = scales * np.sqrt(average.signal_shares())
     return Plan(present, weights, scales, 1 / head_scales)
 
 

@@ -1,0 +1,4 @@
+from mogd_rl._cli import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,227 @@
+"""``front``: many policies along the Pareto front, trained in parallel."""
+
+import json
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import joblib
+import numpy as np
+from gymnasium.envs.registration import EnvSpec
+
+from mogd_rl import _quality
+from mogd_rl._checkpoint import write_atomically
+from mogd_rl._config import Config, as_config
+from mogd_rl._envs import Interface
+from mogd_rl._errors import InputError, RunError
+from mogd_rl._evaluate import play
+from mogd_rl._folder import CONFIG, locked, new_folder
+from mogd_rl._front_plan import RESULT, FrontPlan
+from mogd_rl._front_plot import plot_front
+from mogd_rl._registry import adopt
+from mogd_rl._report import Report, number
+from mogd_rl._span import alone, with_span
+from mogd_rl._spread import next_preferences, swept_weights
+from mogd_rl._train import inspected, resume, torch_threads, train
+
+MAX_POINTS = 1000
+_WAVES = 4  # each one learns from those before it. Not tied to the cores, so neither are results
+_EPISODES = 32
+
+
+def front(
+    config: Config | Mapping[str, Any] | None = None,
+    points: int = 7,
+    *,
+    jobs: int | None = None,
+    verbose: bool = False,
+    **settings: Any,
+) -> dict[str, Any]:
+    """Train policies along the front, as ``mogd-rl front`` does, and return ``front.json``.
+
+    An ``mo-`` algorithm spreads preferences, and an ``so-`` one sweeps weights. A second call
+    with the same settings and folder finishes what is missing.
+
+    Args:
+        config: The settings of each run. Its ``out`` is the folder that holds them all.
+        points: The number of policies.
+        jobs: Runs at a time. By default all cores, or all workers of joblib's active back end.
+        verbose: Show the progress and the closing table.
+        **settings: Fields of `Config`, which override those of ``config``.
+
+    Raises:
+        RunError: Some runs failed. The others are saved, and ``front.json`` lists them.
+    """
+    config = as_config(config, settings)
+    if not 1 <= points <= MAX_POINTS or (jobs is not None and jobs < 1):
+        raise InputError(f"Give from 1 to {MAX_POINTS} points, and at least 1 job.")
+    if config.preference or config.weights:
+        raise InputError("front chooses each run's preference or weights. Leave them out.")
+    spec, interface = inspected(config)
+    if len(interface.objectives) < 2:
+        raise InputError(f"{config.env!r} has one reward, and so no front. Use train.")
+    folder = new_folder(config, "front")
+    with locked(folder):
+        search = _Search(config, spec, interface, folder, jobs, Report(verbose))
+        search.run(points)
+        return search.finish()
+
+
+class _Search:
+    def __init__(
+        self,
+        config: Config,
+        spec: EnvSpec,
+        interface: Interface,
+        folder: Path,
+        jobs: int | None,
+        report: Report,
+    ) -> None:
+        self.config, self.spec, self.interface = config, spec, interface
+        self.folder, self.jobs, self.report = folder, jobs, report
+        self.plan, self.n = FrontPlan.open(folder, config), len(interface.objectives)
+        self.failures: dict[str, str] = {}
+
+    def run(self, points: int) -> None:
+        plan = self.plan
+        if points < len(plan.aims):
+            raise InputError(f"This front has {len(plan.aims)} points already. Ask for no fewer.")
+        plan.save(self.folder)
+        self.report.say(f"{points} points of {self.config.algo} on {self.config.env}, in {self.folder}")
+        if self.config.multi_objective or not self.config.reference:
+            self.config = with_span(self.config, self._anchors)
+        with self.report.progress(len(plan.results), points, "policies"):
+            self._train_missing()
+            while len(plan.aims) < points:
+                plan.aims += self._next_aims(points).round(4).tolist()
+                plan.save(self.folder)
+                self._train_missing()
+
+    def _anchors(self) -> list[list[list[float]]]:
+        missing = [str(j) for j in range(self.n) if str(j) not in self.plan.anchors]
+        if missing:
+            self.report.say("Measuring each objective's range.")
+        tasks = {key: (self.config, self.spec, self.interface, int(key)) for key in missing}
+        for key, result in self._parallel(alone, tasks):
+            self.plan.anchors[key] = result
+            self.plan.save(self.folder)
+        if self.failures:
+            raise RunError(f"Could not measure the objectives' ranges: {self.failures.popitem()[1]}")
+        return [self.plan.anchors[str(j)] for j in range(self.n)]
+
+    def _next_aims(self, points: int) -> np.ndarray:
+        plan, config = self.plan, self.config
+        if not config.multi_objective:
+            return swept_weights(self.n, points)[len(plan.aims) :]
+        assert config.ideal and config.reference
+        returns = [plan.anchors[key][1] for key in sorted(plan.anchors)] or [config.ideal]
+        returns += [plan.results[key]["mean_return"] for key in sorted(plan.results)]
+        gains = (np.array(returns) - config.reference) / np.subtract(config.ideal, config.reference)
+        count = min(max(2, 2 * round(points / _WAVES / 2)), points - len(plan.aims))
+        return next_preferences(gains, np.array(plan.aims).reshape(-1, self.n), count)
+
+    def _train_missing(self) -> None:
+        tasks, kind = {}, "preference" if self.config.multi_objective else "weights"
+        for k, aim in enumerate(self.plan.aims):
+            if str(k) not in self.plan.results and str(k) not in self.failures:
+                out = self.folder.absolute() / _name(k)
+                tasks[str(k)] = self.config.replace(out=out, **{kind: aim}), self.spec
+        for key, result in self._parallel(_train_point, tasks):
+            self.plan.results[key] = result
+            self.plan.save(self.folder)
+            self.report.advance(len(self.plan.results), result["mean_return"])
+
+    def _parallel(
+        self, job: Callable[..., Any], tasks: dict[str, tuple[Any, ...]]
+    ) -> Iterator[tuple[str, Any]]:
+        """The results of the tasks that succeed, as they come."""
+        if not tasks:
+            return
+        calls = [joblib.delayed(_attempt)(key, job, *task) for key, task in tasks.items()]
+        options: dict[str, Any] = {"n_jobs": self.jobs or -1, "batch_size": 1}
+        try:
+            parallel = joblib.Parallel(return_as="generator_unordered", **options)
+        except ValueError:  # Ray's back end returns only lists
+            parallel = joblib.Parallel(**options)
+        waiting = set(tasks)
+        try:
+            for key, result, failure in parallel(calls):
+                waiting.remove(key)
+                if failure is None:
+                    yield key, result
+                else:
+                    self.failures[key] = failure
+        except joblib.externals.loky.BrokenProcessPool:
+            # One dead process takes the pool with it. Alone, the other runs resume and finish.
+            if len(tasks) == 1:
+                self.failures[waiting.pop()] = "Its process died, perhaps for lack of memory."
+            for key in sorted(waiting):
+                yield from self._parallel(job, {key: tasks[key]})
+
+    def finish(self) -> dict[str, Any]:
+        plan, names = self.plan, self.interface.objectives
+        done = sorted(map(int, plan.results))
+        points = [
+            {"run": _name(k), "preference": plan.aims[k], **plan.results[str(k)]} for k in done
+        ]
+        result: dict[str, Any] = {"objectives": names, "algo": self.config.algo}
+        result |= {"reference": list(self.config.reference or ()), "points": points}
+        result["failed"] = [{"run": _name(int(k)), "error": x} for k, x in self.failures.items()]
+        if points:
+            result |= self._judge(points)
+        write_atomically(self.folder / RESULT, json.dumps(result, indent=2).encode())
+        self.report.say(f"Saved {self.folder / RESULT} and its picture, front.png")
+        if self.failures:
+            first = result["failed"][0]
+            raise RunError(
+                f"{len(self.failures)} of {len(plan.aims)} runs failed. Run the same command again "
+                f"to finish them. {first['run']}: {first['error']}"
+            )
+        return result
+
+    def _judge(self, points: list[dict[str, Any]]) -> dict[str, float | None]:
+        names, known = self.interface.objectives, _quality.known_front(self.spec, self.config)
+        returns = np.array([point["mean_return"] for point in points])
+        discounted = np.array([point["mean_discounted_return"] for point in points])
+        known = known if known is not None and known.shape[1:] == (len(names),) else None
+        beaten = _quality.dominated(returns)
+        for point, flag in zip(points, beaten.tolist(), strict=True):
+            point["dominated"] = flag
+        scores = {
+            "hypervolume": _quality.hypervolume(returns, self.config.reference),
+            "igd": _quality.igd(discounted, known),
+        }
+        drawn = returns if known is None else discounted
+        plot_front(self.folder / "front.png", names, drawn, beaten, known)
+        rows = [
+            [p["run"], ",".join(f"{x:.2f}" for x in p["preference"]), *p["mean_return"], note]
+            for p, note in zip(points, np.where(beaten, "dominated", ""), strict=True)
+        ]
+        aim = "preference" if self.config.multi_objective else "weights"
+        self.report.table(["run", aim, *names, ""], sorted(rows, key=lambda row: -row[2]))
+        self.report.say(", ".join(f"{k} {number(x)}" for k, x in scores.items() if x is not None))
+        return scores
+
+
+def _name(k: int) -> str:
+    return f"point-{k:02}"
+
+
+def _attempt(
+    key: str, job: Callable[..., Any], config: Config, spec: EnvSpec, *rest: Any
+) -> tuple[str, Any, str | None]:
+    adopt(spec)
+    try:
+        with torch_threads(config.threads):
+            return key, job(config, spec, *rest), None
+    except Exception as error:  # whatever an environment raises, the other runs go on
+        own = isinstance(error, InputError | RunError)
+        return key, None, str(error) if own else f"{type(error).__name__}: {error}"
+
+
+def _train_point(config: Config, spec: EnvSpec) -> dict[str, Any]:
+    assert config.out
+    run = resume(config.out) if (config.out / CONFIG).exists() else train(config)
+    result = asdict(play(run.policy, spec, _EPISODES, 0))
+    return {key: result[key] for key in ("mean_return", "mean_discounted_return")}

@@ -1,0 +1,54 @@
+"""Running means and spreads, shared by all ranks, with no epsilon to tie them to a unit."""
+
+from typing import Any
+
+import numpy as np
+
+from mogd_rl import _ranks
+
+
+def batch_moments(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and variance of each column, over the equally many rows of every rank."""
+    count = len(rows) * _ranks.size()
+    mean = _ranks.total(rows.sum(axis=0, dtype=np.float64)) / count
+    deviations = rows - mean
+    return mean, _ranks.total(np.einsum("ij,ij->j", deviations, deviations)) / count
+
+
+def inverse(spread: np.ndarray, size: np.ndarray) -> np.ndarray:
+    """``1 / spread``, or 0 where the spread is only the rounding of numbers of that size."""
+    return np.divide(1.0, spread, out=np.zeros_like(spread), where=spread > 1e-9 * np.abs(size))
+
+
+class Moments:
+    """The moments of about the last ``memory`` batches."""
+
+    def __init__(self, width: int, memory: float = np.inf) -> None:
+        self.mean, self.variance = np.zeros(width), np.zeros(width)
+        self.batches, self.memory = 0, memory
+        self.std = np.zeros(width)
+        self.inverse_std = np.zeros(width)
+
+    def update(self, rows: np.ndarray) -> None:
+        """Take in a batch of shape (rows, width)."""
+        mean, variance = batch_moments(rows)
+        self.batches += 1
+        rate, shift = 1 / min(self.batches, self.memory), mean - self.mean
+        self._set(
+            self.mean + rate * shift,
+            (1 - rate) * (self.variance + rate * shift**2) + rate * variance,
+        )
+
+    def _set(self, mean: np.ndarray, variance: np.ndarray) -> None:
+        self.mean, self.variance, self.std = mean, variance, np.sqrt(variance)
+        self.inverse_std = inverse(self.std, mean)
+
+    def state_dict(self) -> dict[str, Any]:
+        """The moments as lists."""
+        mean, variance = self.mean.tolist(), self.variance.tolist()
+        return {"mean": mean, "variance": variance, "batches": self.batches}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Restore ``state_dict``."""
+        self._set(np.array(state["mean"]), np.array(state["variance"]))
+        self.batches = state["batches"]

@@ -1,0 +1,101 @@
+"""Any fixed-size Gymnasium space as a list of arrays, and as plain data for a checkpoint."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from mogd_rl._errors import InputError
+
+Description = dict[str, Any]
+
+
+@dataclass
+class Leaf:
+    """One array inside a space, with inclusive bounds."""
+
+    low: np.ndarray
+    high: np.ndarray
+    dtype: np.dtype
+    categorical: bool  # whether its numbers are labels without an order
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """How many values each entry can take: infinitely many if it is real."""
+        if self.dtype.kind == "f":
+            return np.full(self.low.size, np.inf)
+        return (self.high - self.low + 1).ravel()
+
+
+def describe(space: spaces.Space, role: str) -> Description:
+    """The space in lists and numbers. ``role`` names it in the error for a space we refuse."""
+    if isinstance(space, spaces.Dict):
+        parts = [describe(part, role) for part in space.values()]
+        keys = [key.item() if isinstance(key, np.generic) else key for key in space]
+        return {"kind": "dict", "keys": keys, "parts": parts}
+    if isinstance(space, spaces.Tuple | spaces.OneOf):
+        kind = "tuple" if isinstance(space, spaces.Tuple) else "one-of"
+        return {"kind": kind, "parts": [describe(part, role) for part in space.spaces]}
+    low: Any
+    high: Any
+    if isinstance(space, spaces.Box):
+        kind, low, high = "box", space.low, space.high
+    elif isinstance(space, spaces.Discrete):
+        kind, low, high = "discrete", space.start, int(space.start) + int(space.n) - 1
+    elif isinstance(space, spaces.MultiDiscrete):
+        kind, low, high = "labels", space.start, space.start.astype(np.int64) + space.nvec - 1
+    elif isinstance(space, spaces.MultiBinary):
+        kind, low, high = "box", 0, 1
+    else:
+        raise InputError(
+            f"The {role} space holds a {type(space).__name__}, which has no fixed size to learn "
+            "on. Wrap the environment so that it uses Box, Discrete, MultiDiscrete or "
+            "MultiBinary, alone or in a Dict, Tuple or OneOf."
+        )
+    bounds = {"low": _compact(low), "high": _compact(high)}
+    return {"kind": kind, "shape": list(space.shape or ()), "dtype": str(space.dtype), **bounds}
+
+
+def _compact(bound: Any) -> Any:
+    array = np.asarray(bound, dtype=np.float64)
+    return float(array.flat[0]) if array.size and (array == array.flat[0]).all() else array.tolist()
+
+
+def leaves(space: Description) -> list[Leaf]:
+    """The arrays of a sample, in the order of `split` and `join`."""
+    if "parts" not in space:
+        low, high = (np.broadcast_to(space[key], space["shape"]) for key in ("low", "high"))
+        return [Leaf(low, high, np.dtype(space["dtype"]), space["kind"] != "box")]
+    found = [leaf for part in space["parts"] for leaf in leaves(part)]
+    if space["kind"] == "one-of":
+        last = np.array(len(space["parts"]) - 1.0)
+        found.insert(0, Leaf(np.array(0.0), last, np.dtype(np.int64), True))
+    return found
+
+
+def split(space: Description, sample: Any) -> list[Any]:
+    """One value for each leaf. The parts that a OneOf did not choose are as near 0 as may be."""
+    if "parts" not in space:
+        return [sample]
+    if space["kind"] == "one-of":
+        values = [sample[0]]
+        for k, part in enumerate(space["parts"]):
+            blank = [np.clip(0, leaf.low, leaf.high) for leaf in leaves(part)]
+            values += split(part, sample[1]) if k == sample[0] else blank
+        return values
+    keys = space.get("keys", range(len(space["parts"])))
+    pairs = zip(space["parts"], keys, strict=True)
+    return [value for part, key in pairs for value in split(part, sample[key])]
+
+
+def join(space: Description, values: Iterator[Any]) -> Any:
+    """A sample, from one value for each leaf."""
+    if space["kind"] == "one-of":
+        chosen = next(values)
+        return chosen, [join(part, values) for part in space["parts"]][chosen]
+    if "parts" in space:
+        parts = [join(part, values) for part in space["parts"]]
+        return dict(zip(space["keys"], parts, strict=True)) if "keys" in space else tuple(parts)
+    return next(values) if space["kind"] == "discrete" else np.asarray(next(values))

@@ -1,0 +1,168 @@
+"""``train`` and ``resume``: from a config or a folder to a finished run."""
+
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import torch
+from gymnasium.envs.registration import EnvSpec
+
+from mogd_rl import _ranks
+from mogd_rl._checkpoint import has_checkpoint, read_checkpoint, write_atomically
+from mogd_rl._config import Config, as_config, make_config
+from mogd_rl._config_file import as_toml, read_settings
+from mogd_rl._envs import Interface, global_seed, inspect_env
+from mogd_rl._errors import InputError
+from mogd_rl._evaluate import Evaluation
+from mogd_rl._folder import CONFIG, locked, new_folder, refuse_used
+from mogd_rl._limits import check_fits
+from mogd_rl._loop import Loop
+from mogd_rl._policy import Policy
+from mogd_rl._registry import find_env
+from mogd_rl._report import Report
+from mogd_rl._span import alone, with_span
+from mogd_rl._trainer import Trainer
+
+
+@dataclass(frozen=True)
+class Run:
+    """A finished run. It can stand wherever a path to its folder can.
+
+    Attributes:
+        folder: Where it was saved.
+        config: Its settings.
+        steps: The environment steps that it took.
+        policy: The trained policy.
+        before: The untrained policy's evaluation, if there was one.
+        after: The trained policy's.
+    """
+
+    folder: Path
+    config: Config = field(repr=False)
+    steps: int
+    policy: Policy = field(repr=False)
+    before: Evaluation | None
+    after: Evaluation | None
+
+    def __fspath__(self) -> str:
+        return str(self.folder)
+
+
+def train(
+    config: Config | Mapping[str, Any] | None = None, *, verbose: bool = False, **settings: Any
+) -> Run:
+    """Train a policy in a new run folder, as ``mogd-rl train`` does.
+
+    Args:
+        config: The settings.
+        verbose: Show the progress and the closing table.
+        **settings: Fields of `Config`, which override those of ``config``.
+
+    Raises:
+        InputError: The settings, the environment or the folder cannot be used.
+        RunError: The run failed on the way. `resume` goes on from its last checkpoint.
+        Interrupted: Ctrl-C or SIGTERM came, and the run was saved.
+    """
+    config = as_config(config, settings)
+    with _ranks.joined(), ExitStack() as stack:
+        spec, interface = inspected(config)
+        text = as_toml(config).encode()
+
+        def claim() -> Path:
+            folder = new_folder(config)
+            stack.enter_context(locked(folder))
+            refuse_used(folder)
+            write_atomically(folder / CONFIG, text)
+            return folder
+
+        return _run(config, spec, interface, _ranks.by_first(claim), None, verbose)
+
+
+def resume(
+    folder: str | os.PathLike[str], total_steps: int | None = None, *, verbose: bool = False
+) -> Run:
+    """Go on with a run from its latest checkpoint.
+
+    Args:
+        folder: The run folder.
+        total_steps: A new length for the whole run, to extend it.
+        verbose: As for `train`.
+    """
+    path = Path(folder)
+    if not (has_checkpoint(path) or (path / CONFIG).is_file()):
+        raise InputError(f"There is no run in {str(path)!r}. Give the --out folder of a run.")
+    with _ranks.joined(), ExitStack() as stack:
+        _ranks.by_first(lambda: stack.enter_context(locked(path)))
+        state = read_checkpoint(path) if has_checkpoint(path) else None
+        config = make_config(state["config"] if state else read_settings(path / CONFIG))
+        if total_steps is not None:
+            config = config.replace(total_steps=total_steps)
+            if state and total_steps <= state["steps"] - config.n_envs * config.n_steps:
+                raise InputError(
+                    f"The run has already taken {state['steps']:,} steps. total_steps counts from "
+                    "its start, so give a larger number."
+                )
+        spec, interface = inspected(config)
+        if state:
+            saved = Interface(**state["interface"])
+            interface.check_matches(saved)
+            interface = saved
+        return _run(config, spec, interface, path, state, verbose)
+
+
+def inspected(config: Config) -> tuple[EnvSpec, Interface]:
+    """The config's environment, once the two are known to fit."""
+    spec = find_env(config.env)
+    interface = inspect_env(spec, config.env_kwargs)
+    check_fits(config, interface)
+    return spec, interface
+
+
+def _run(
+    config: Config,
+    spec: EnvSpec,
+    interface: Interface,
+    folder: Path,
+    state: dict[str, Any] | None,
+    verbose: bool,
+) -> Run:
+    report, steps = Report(verbose and _ranks.index() == 0), state["steps"] if state else 0
+    names = interface.objectives
+    report.say(f"{config.algo} on {config.env}, objectives {', '.join(names)}, in {folder}")
+
+    def short_runs() -> list[list[list[float]]]:
+        report.say("Measuring each objective's range. Give --ideal and --reference to skip this.")
+        return [alone(config, spec, interface, j) for j in range(len(names))]
+
+    with torch_threads(config.threads):
+        if config.preference:
+            config = with_span(config, short_runs)
+        config = config.replace(out=folder)
+        _ranks.by_first(lambda: write_atomically(folder / CONFIG, as_toml(config).encode()))
+        seed = config.seed + steps + _ranks.index()
+        with global_seed(seed), closing(Trainer(config, spec, interface, steps)) as trainer:
+            loop = Loop(trainer, spec, folder, report)
+            if state:
+                loop.restore(state)
+            loop.run()
+    if loop.before and loop.after:
+        report.comparison(loop.before, loop.after)
+    if _ranks.index() == 0:
+        from mogd_rl._plot import plot
+
+        report.say(f"Learning curves: {plot([folder])}")
+    return Run(folder, config, trainer.steps, trainer.agent.policy, loop.before, loop.after)
+
+
+@contextmanager
+def torch_threads(n: int) -> Iterator[None]:
+    """Use so many threads for a while."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(n)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
