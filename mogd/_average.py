@@ -20,12 +20,13 @@ class Average:
     rates: np.ndarray  # the share that the latest gradient has in the average
     floors: np.ndarray  # squared norm of that share
     peaks: np.ndarray  # the largest squared norm so far
+    powers: np.ndarray  # mean squared norm of one step's gradient
     agreement: np.ndarray  # mean cosine between a gradient and the average before it
 
     @classmethod
     def empty(cls, n: int) -> "Average":
         """Before the first step."""
-        return cls(np.zeros((n, n)), *np.zeros((5, n)), np.ones(n))
+        return cls(np.zeros((n, n)), *np.zeros((6, n)), np.ones(n))
 
     def updated(self, new: Measurement, decay: float, *, of_gramians: bool) -> "Average":
         """Take in a measurement. An objective without a gradient keeps its average.
@@ -50,19 +51,24 @@ class Average:
         np.fill_diagonal(gramian, np.maximum(gramian.diagonal(), 0.0))
         heads = (1 - rates) * self.heads + rates * new.heads
         peaks = np.maximum(self.peaks, gramian.diagonal() + heads)
+        powers = (1 - rates) * self.powers + rates * squares
         agreement = self.agreement
         if decay and not of_gramians:
             lengths = np.sqrt(self.gramian.diagonal()) * np.sqrt(squares)
             cosines = np.divide(new.cross.diagonal(), lengths, agreement.copy(), where=lengths > 0)
             agreement = agreement + (cosines - agreement) / np.clip(counts - 1, 1, _MEMORY)
-        return Average(gramian, heads, counts, rates, rates**2 * squares, peaks, agreement)
+        return Average(gramian, heads, counts, rates, rates**2 * squares, peaks, powers, agreement)
 
-    def signal_shares(self) -> np.ndarray:
-        """The share of each average's squared norm that is not noise. Exactly 1 for little noise.
+    def signal_squares(self, squares: np.ndarray) -> np.ndarray:
+        """The part of the averages' squared norms that is not noise. All of it, for little noise.
 
-        With signal s and noise v, an average has ``s + k v``, a gradient has ``s + v``, and their
-        inner product is s. That ties the share to their cosine c: ``k p² + c² (1 - k) p = c²``.
+        Noise lengthens an average, and would shrink its objective's part in every step. With
+        signal s and noise v, an average has ``s + k v``, a gradient has ``s + v``, and their inner
+        product is s. That ties the share p to their cosine c: ``k p² + c² (1 - k) p = c²``.
         """
         k, c = self.rates / (2 - self.rates), np.maximum(self.agreement, 1e-9)
         shares = 2 * c / (c * (1 - k) + np.sqrt((c * (1 - k)) ** 2 + 4 * k))
-        return np.clip(shares / 0.9, _LEAST_SIGNAL, 1.0)
+        # Gradients that swing to and fro leave a shorter average than noise would. They are not
+        # small for that, so the length of pure noise is the floor.
+        least = _LEAST_SIGNAL * np.maximum(squares, k * self.powers)
+        return np.maximum(squares * np.minimum(shares / 0.9, 1.0), least)

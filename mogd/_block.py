@@ -9,35 +9,9 @@ import torch
 from torch import Tensor
 
 from mogd._passes import Gradients
+from mogd._tensors import inner_products, working_dtype
 
 _BLOCK_SIZE = 2**22  # parameters in a block, which is also one collective
-_CHUNK = 2**16  # columns that go to float64 at a time
-
-
-def working_dtype(tensor: Tensor) -> torch.dtype:
-    """The tensor's dtype, or float32 if that is wider."""
-    return torch.promote_types(tensor.dtype, torch.float32)
-
-
-def widest_float(device: torch.device) -> torch.dtype:
-    """float64 where the device has it."""
-    return torch.float32 if device.type == "mps" else torch.float64
-
-
-def as_real(tensor: Tensor) -> Tensor:
-    """The same numbers, a complex one as two."""
-    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
-
-
-def inner_products(left: Tensor, right: Tensor, *, wide: bool) -> Tensor:
-    """``left @ right.T``. ``wide`` takes it in float64, where no float32 square overflows."""
-    if not wide:
-        return left @ right.T
-    dtype = widest_float(left.device)
-    total = left.new_zeros(len(left), len(right), dtype=dtype)
-    for a, b in zip(left.split(_CHUNK, 1), right.split(_CHUNK, 1), strict=True):
-        total.addmm_(a.to(dtype), b.to(dtype).T)
-    return total
 
 
 def pack(params: dict[int, Tensor], n_objectives: int) -> Iterator["Block"]:

@@ -118,7 +118,9 @@ class Descent:
             for block in self.jacobian.blocks:
                 block.blend(pending.average.rates, pending.measurement.factors)
         if self.guard:
-            self.guard.update(pending.measurement.values, pending.plan.weights[pending.plan.present])
+            self.guard.update(
+                pending.measurement.values, pending.plan.weights[pending.plan.present]
+            )
         self.average, self.plan = pending.average, pending.plan
         self.steps, self.skips = self.steps + 1, 0
         self.discard()

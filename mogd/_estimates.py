@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mogd._block import inner_products
+from mogd._tensors import inner_products
 
 _REST_EVERY = 10  # steps between two samples of the noise
 _NOISE_MEMORY = 20  # samples

@@ -86,7 +86,18 @@ class Guard:
         streak = (old.streak + 1) * (shut_out & (shares > shares.max() / 2))
         best = smoothed - behind * (1 - _FORGET) * (streak < _PATIENCE)
         record = np.where(counts == 1, values, np.minimum(old.record, smoothed))
-        new = (counts, first, record, best, streak % _PATIENCE, smoothed, values, slope, noise, error)
+        new = (
+            counts,
+            first,
+            record,
+            best,
+            streak % _PATIENCE,
+            smoothed,
+            values,
+            slope,
+            noise,
+            error,
+        )
         if not seen.all():
             new = np.where(seen, new, list(vars(old).values()))  # type: ignore[assignment]
         self.progress = Progress(*new)
@@ -115,7 +126,8 @@ class Guard:
             return shares
         # An objective whose values are too noisy to show a loss cannot push back, so the others
         # push less.
-        clarity = _share(width, width + _DOUBT * now.error, 1.0)
+        shown = width + np.maximum(now.smoothed - now.first - 3 * now.error, 0.0)
+        clarity = _share(shown, shown + _DOUBT * now.error, 1.0)
         return shares * np.exp(4 * np.log(clarity).mean())
 
     def _range(self, progress: Progress) -> np.ndarray:

@@ -6,8 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mogd._block import Block, as_real, pack, working_dtype
+from mogd._block import Block, pack
 from mogd._passes import Gradients
+from mogd._tensors import as_real, working_dtype
 
 
 class Jacobian:

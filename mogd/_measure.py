@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mogd._block import as_real, inner_products, widest_float, working_dtype
 from mogd._jacobian import Jacobian
 from mogd._ranks import Ranks
+from mogd._tensors import as_real, inner_products, widest_float, working_dtype
 
 _SMALLEST_SQUARE = 1e-28  # below it, float32 squares of single entries have underflowed
 

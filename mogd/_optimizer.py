@@ -12,9 +12,8 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT
 
-from mogd import _diagnostics
+from mogd import _diagnostics, _passes
 from mogd._average import Average
-from mogd._block import as_real, working_dtype
 from mogd._descent import Descent
 from mogd._guard import Guard
 from mogd._jacobian import Jacobian
@@ -22,6 +21,7 @@ from mogd._losses import Losses, feature_list
 from mogd._min_norm import check_solver
 from mogd._ranks import Ranks, refuse_sharded
 from mogd._step_size import SafeStepSize
+from mogd._tensors import as_real, working_dtype
 from mogd._weights import Plan, Weighting
 
 MAX_OBJECTIVES = 1024
@@ -124,6 +124,8 @@ class MinNormOptimizer(Optimizer):
             ranks=Ranks(process_group),
         )
         refuse_sharded(self._params())
+        if n > 1:
+            _passes.allow_repeated_passes()
         if step_size is not None:
             step_size._check_length(n)
             _warn_unless_plain_sgd(self.base)

@@ -44,6 +44,16 @@ def _through_grad_fields(
             param.grad = grad
 
 
+def allow_repeated_passes() -> None:
+    """Keep ``torch.compile`` from making backward passes that write over their saved tensors."""
+    from torch._dynamo.utils import counters
+    from torch._functorch import config
+
+    # Once such a pass may exist, the switch would only silence torch's own check for it.
+    if not counters["aot_autograd"]["total"]:
+        config.donated_buffer = False
+
+
 def has_reentrant_checkpoint(outputs: Iterable[Tensor]) -> bool:
     """Whether ``checkpoint(..., use_reentrant=True)`` made a part of the graph."""
     return any(node.name() == "CheckpointFunctionBackward" for node in _nodes(outputs, set()))

@@ -64,8 +64,7 @@ def make_plan(
             linear = unit * bonus[voting]
         weights[voting] = solve(gramian, linear, solver)
     if normalize and bonus is not None:
-        # Noise lengthens an average, and would shrink its objective's part in every step.
-        scales = scales * np.sqrt(average.signal_shares())
+        scales = _root(average.signal_squares(floored))
     return Plan(present, weights, scales, 1 / head_scales)
 
 

@@ -19,10 +19,10 @@ from mogd_rl._policy import Policy
 from mogd_rl._rollout import Rollout
 
 _MEMORY = 50  # rollouts over which advantages and value targets are standardised
-_SPREAD_RATE = 20  # times lr, for log_std: one number has far to go, where weights share the way
+_SPREAD_RATE = 20  # times lr: log_std moves alone, where many weights move a mean together
 _CRITIC_REFRESH = 8  # its weights hardly move, so most steps can take one backward pass
 # Returns answer a step only when episodes end. At full strength the weights would swing.
-_GUARD_STRENGTH, _PREFERENCE_STRENGTH = 0.05, 0.2
+_GUARD_STRENGTH, _PREFERENCE_STRENGTH = 0.1, 0.2
 
 
 class Batch(NamedTuple):
@@ -98,7 +98,9 @@ class Agent:
         """Update the normalisers, and work out the advantages and the critic's targets."""
         config, policy, moments = self.config, self.policy, self.target_moments
         shape, size = rollout.observations.shape[:2], rollout.terminated.size
-        rows = np.concatenate([rollout.observations.reshape(-1, policy.encoder.width), rollout.last])
+        rows = np.concatenate(
+            [rollout.observations.reshape(-1, policy.encoder.width), rollout.last]
+        )
         if config.normalize_observations and policy.encoder.n_reals:
             policy.moments.update(rows[:size, : policy.encoder.n_reals])
         inputs = torch.from_numpy(policy.inputs(rows)).to(policy.device)

@@ -23,7 +23,9 @@ def with_config_flags(command: Callable[..., None]) -> Callable[..., None]:
         command(make_config(settings), **given)
 
     file = typer.Option(
-        metavar="FILE", help="A TOML file of these settings. Flags override it.", rich_help_panel="Run"
+        metavar="FILE",
+        help="A TOML file of these settings. Flags override it.",
+        rich_help_panel="Run",
     )
     own = list(inspect.signature(command).parameters.values())[1:]
     flags = [_parameter("config", Path, file), *map(_flag, Config.model_fields)]
@@ -55,4 +57,6 @@ def _flag(name: str) -> inspect.Parameter:
 
 def _parameter(name: str, kind: Any, option: Any) -> inspect.Parameter:
     annotation = Annotated[kind | None, option]
-    return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
+    return inspect.Parameter(
+        name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
+    )

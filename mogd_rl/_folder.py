@@ -70,4 +70,6 @@ def _refused(folder: Path) -> Iterator[None]:
         if isinstance(error, InputError):
             raise
         cause = getattr(error, "strerror", None) or error
-        raise InputError(f"Cannot use {str(folder)!r} as a folder: {cause}. Give another.") from None
+        raise InputError(
+            f"Cannot use {str(folder)!r} as a folder: {cause}. Give another."
+        ) from None

@@ -88,7 +88,9 @@ class _Search:
         if points < len(plan.aims):
             raise InputError(f"This front has {len(plan.aims)} points already. Ask for no fewer.")
         plan.save(self.folder)
-        self.report.say(f"{points} points of {self.config.algo} on {self.config.env}, in {self.folder}")
+        self.report.say(
+            f"{points} points of {self.config.algo} on {self.config.env}, in {self.folder}"
+        )
         if self.config.multi_objective or not self.config.reference:
             self.config = with_span(self.config, self._anchors)
         with self.report.progress(len(plan.results), points, "policies"):
@@ -107,7 +109,9 @@ class _Search:
             self.plan.anchors[key] = result
             self.plan.save(self.folder)
         if self.failures:
-            raise RunError(f"Could not measure the objectives' ranges: {self.failures.popitem()[1]}")
+            raise RunError(
+                f"Could not measure the objectives' ranges: {self.failures.popitem()[1]}"
+            )
         return [self.plan.anchors[str(j)] for j in range(self.n)]
 
     def _next_aims(self, points: int) -> np.ndarray:

@@ -30,7 +30,9 @@ def plot_front(
     size = (4.2 * columns, 3.8 * rows) if paired else (min(1.4 * len(names), 40), 4.2)
     with figure(path, *size) as drawn:
         if paired:
-            for ax, (i, j) in zip(drawn.subplots(rows, columns, squeeze=False).flat, pairs, strict=True):
+            for ax, (i, j) in zip(
+                drawn.subplots(rows, columns, squeeze=False).flat, pairs, strict=True
+            ):
                 ax.set(xlabel=f"{label(names[i])}: {kind}", ylabel=f"{label(names[j])}: {kind}")
                 for points, style in layers:
                     ax.plot(points[:, i], points[:, j], ls="", **style)

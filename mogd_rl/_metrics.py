@@ -125,6 +125,8 @@ def read_metrics(folder: Path) -> dict[str, np.ndarray]:
         columns = dict(zip(header, table.reshape(-1, len(header)).T, strict=True))
         return {"steps": columns["steps"], **columns}
     except OSError as error:
-        raise InputError(f"Cannot read {str(path)!r}: {error.strerror}. Give a run folder.") from None
+        raise InputError(
+            f"Cannot read {str(path)!r}: {error.strerror}. Give a run folder."
+        ) from None
     except (ValueError, KeyError, csv.Error):
         raise InputError(f"{str(path)!r} is damaged. mogd-rl resume writes it again.") from None

@@ -16,7 +16,10 @@ from mogd_rl._observations import Encoder
 
 _SMALL = 100_000  # parameters up to which NumPy evaluates a few rows faster than torch
 Sampler = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
-_ACTIVATIONS: dict[str, Any] = {"tanh": (nn.Tanh, np.tanh), "relu": (nn.ReLU, partial(np.maximum, 0))}
+_ACTIVATIONS: dict[str, Any] = {
+    "tanh": (nn.Tanh, np.tanh),
+    "relu": (nn.ReLU, partial(np.maximum, 0)),
+}
 
 
 class Network(nn.Module):
@@ -64,7 +67,9 @@ class Network(nn.Module):
         """
         device = next(self.parameters()).device
         if self.images or device.type != "cpu" or self._size > _SMALL:
-            return torch.no_grad()(lambda rows: self(torch.from_numpy(rows).to(device)).cpu().numpy())
+            return torch.no_grad()(
+                lambda rows: self(torch.from_numpy(rows).to(device)).cpu().numpy()
+            )
         *hidden, last = [
             (layer.weight.detach().numpy().T.copy(), layer.bias.detach().numpy())
             for layer in self.mlp

@@ -98,6 +98,8 @@ def _image(batch: np.ndarray) -> np.ndarray:
         factor = math.ceil(batch.shape[axis] / _LONGEST_SIDE)
         if factor > 1:
             kept = batch.shape[axis] // factor * factor
-            strips = (batch[(slice(None),) * axis + (slice(k, kept, factor),)] for k in range(factor))
+            strips = (
+                batch[(slice(None),) * axis + (slice(k, kept, factor),)] for k in range(factor)
+            )
             batch = sum(strip.astype(np.float32) for strip in strips) / factor  # type: ignore[assignment]
     return batch.astype(np.float32, copy=False)

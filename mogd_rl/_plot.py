@@ -92,7 +92,11 @@ def _weights_and_conflict(
 
 
 def _curve(ax: Axes, runs: list[Metrics], key: str, **style: Any) -> None:
-    series = [(run["steps"][known], run[key][known]) for run in runs if (known := np.isfinite(run[key])).any()]
+    series = [
+        (run["steps"][known], run[key][known])
+        for run in runs
+        if (known := np.isfinite(run[key])).any()
+    ]
     if not series:
         return
     steps = max((x for x, _ in series), key=lambda x: x[-1])

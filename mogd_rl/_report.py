@@ -70,7 +70,9 @@ class Report:
             self._bar.update(self._bar.task_ids[0], completed=done, description=self._note)
         elif self._total and done * _LINES // self._total > self._lines:
             self._lines, seconds = done * _LINES // self._total, time.monotonic() - self._began
-            self.say(f"{done:,}/{self._total:,} {self._unit}, {seconds:.0f} s  {self._note}".strip())
+            self.say(
+                f"{done:,}/{self._total:,} {self._unit}, {seconds:.0f} s  {self._note}".strip()
+            )
 
     def table(self, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
         """Rows that begin with a label."""

@@ -1,0 +1,44 @@
+"""Precisions, and inner products of a few long rows."""
+
+import torch
+from torch import Tensor
+
+_CHUNK = 2**16  # columns that go to float64 at a time
+_LONG = 2**19  # columns from which oneDNN is several times as fast as BLAS on so few rows
+
+
+def working_dtype(tensor: Tensor) -> torch.dtype:
+    """The tensor's dtype, or float32 if that is wider."""
+    return torch.promote_types(tensor.dtype, torch.float32)
+
+
+def widest_float(device: torch.device) -> torch.dtype:
+    """float64 where the device has it."""
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
+def as_real(tensor: Tensor) -> Tensor:
+    """The same numbers, a complex one as two."""
+    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+
+
+def inner_products(left: Tensor, right: Tensor, *, wide: bool) -> Tensor:
+    """``left @ right.T``. ``wide`` takes it in float64, where no float32 square overflows."""
+    if not wide:
+        if left.shape[1] >= _LONG and _onednn_takes(left):
+            return torch.ops.mkldnn._linear_pointwise(left, right, None, "none", [], "")
+        return left @ right.T
+    dtype = widest_float(left.device)
+    if left is right and left.shape[1] <= _CHUNK:
+        left = left.to(dtype)
+        return left @ left.T
+    total = left.new_zeros(len(left), len(right), dtype=dtype)
+    for a, b in zip(left.split(_CHUNK, 1), right.split(_CHUNK, 1), strict=True):
+        total.addmm_(a.to(dtype), b.to(dtype).T)
+    return total
+
+
+def _onednn_takes(tensor: Tensor) -> bool:
+    usable = torch.backends.mkldnn.is_available() and bool(torch.backends.mkldnn.enabled)
+    fits = tensor.is_cpu and tensor.dtype == torch.float32
+    return usable and fits and hasattr(torch.ops.mkldnn, "_linear_pointwise")
