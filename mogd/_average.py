@@ -26,7 +26,7 @@ class Average:
     @classmethod
     def empty(cls, n: int) -> "Average":
         """Before the first step."""
-        return cls(np.zeros((n, n)), *np.zeros((6, n)), np.ones(n))
+        return cls(*[np.zeros((n, n)), *np.zeros((6, n)), np.ones(n)])
 
     def updated(self, new: Measurement, decay: float, *, of_gramians: bool) -> "Average":
         """Take in a measurement. An objective without a gradient keeps its average.

@@ -7,7 +7,6 @@ no units.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from numbers import Real
 
 import numpy as np
 
@@ -50,9 +49,11 @@ class Guard:
         preference: Sequence[float] | None,
         span: Sequence[Sequence[float]] | None,
     ) -> None:
-        if not (isinstance(strength, Real) and 0 <= strength < np.inf):
+        if not (
+            isinstance(strength, int | float | np.floating | np.bool_) and 0 <= strength < np.inf
+        ):
             raise ValueError(f"guard={strength!r}: give True, False or a strength above zero.")
-        self.gain = _GAIN * (strength or 1.0)
+        self.gain = _GAIN * float(strength or 1.0)
         self.preference = None if preference is None else _checked_preference(preference, n)
         self.span = None if span is None else _checked_span(span, n)
         self.progress = Progress.empty(n)

@@ -25,7 +25,7 @@ def gradients(
     if reentrant:
         found = _through_grad_fields(outputs, seeds, tensors, retain)
     else:
-        found = torch.autograd.grad(outputs, tensors, seeds, retain, allow_unused=True)  # type: ignore[arg-type]
+        found = torch.autograd.grad(outputs, tensors, seeds, retain, allow_unused=True)
     return {i: grad for i, grad in zip(inputs, found, strict=True) if grad is not None}
 
 
@@ -37,7 +37,7 @@ def _through_grad_fields(
     try:
         for param in params:
             param.grad = None
-        torch.autograd.backward(outputs, seeds, retain)  # type: ignore[arg-type]
+        torch.autograd.backward(outputs, seeds, retain)
         return [param.grad for param in params]
     finally:
         for param, grad in zip(params, kept, strict=True):

@@ -42,7 +42,7 @@ class SafeStepSize:
 
     def _check_length(self, n: int) -> None:
         for name, constant in (("smoothness", self.smoothness), ("noise", self.noise)):
-            if np.ndim(constant) and len(constant) != n:  # type: ignore[arg-type]
+            if np.ndim(constant) and len(constant) != n:
                 raise ValueError(f"{name}={constant!r}: give one number, or {n}.")
 
     def _ceiling(self) -> float:

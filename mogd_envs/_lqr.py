@@ -63,7 +63,7 @@ class LQR:
 
     def optimal_gains(self, weights: ArrayLike, gamma: float) -> np.ndarray:
         """``K[t]`` such that ``u = -K[t] x`` minimises the weighted cost, by Riccati's equation."""
-        q, r = np.tensordot(weights, self.Q, 1), np.tensordot(weights, self.R, 1)
+        q, r = (np.tensordot(np.asarray(weights), costs, 1) for costs in (self.Q, self.R))
         to_go, gains = np.zeros_like(q), []
         for _ in range(self.horizon):
             ahead = gamma * self.B.T @ to_go

@@ -8,7 +8,7 @@ import random
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, cast
 
 import gymnasium
 import numpy as np
@@ -159,9 +159,9 @@ class _Serial:
 class _Batched:
     def __init__(self, spec: EnvSpec, kwargs: dict[str, Any], interface: Interface, n: int) -> None:
         mode = AutoresetMode.SAME_STEP
-        self.env: Any = gymnasium.make_vec(spec, n, autoreset_mode=mode, **kwargs)
-        self.state_dict, self.load_state_dict = self.env.state_dict, self.env.load_state_dict
-        self.close = self.env.close
+        self.env = env = cast(Any, gymnasium.make_vec(spec, n, autoreset_mode=mode, **kwargs))
+        self.state_dict, self.load_state_dict = env.state_dict, env.load_state_dict
+        self.close = env.close
 
     def reset(self, seed: int) -> np.ndarray:
         return self.env.reset(seed=seed)[0]

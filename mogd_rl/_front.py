@@ -1,29 +1,25 @@
 """``front``: many policies along the Pareto front, trained in parallel."""
 
-import json
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-import joblib
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
-from mogd_rl import _quality
-from mogd_rl._checkpoint import write_atomically
 from mogd_rl._config import Config, as_config
 from mogd_rl._envs import Interface
 from mogd_rl._errors import InputError, RunError
 from mogd_rl._evaluate import play
 from mogd_rl._folder import CONFIG, locked, new_folder
-from mogd_rl._front_plan import RESULT, FrontPlan
-from mogd_rl._front_plot import plot_front
-from mogd_rl._registry import adopt
-from mogd_rl._report import Report, number
+from mogd_rl._front_plan import FrontPlan, run_name
+from mogd_rl._front_summary import summarise
+from mogd_rl._parallel import run_all
+from mogd_rl._report import Report
 from mogd_rl._span import alone, with_span
 from mogd_rl._spread import next_preferences, swept_weights
-from mogd_rl._train import inspected, resume, torch_threads, train
+from mogd_rl._train import inspected, resume, train
 
 MAX_POINTS = 1000
 _WAVES = 4  # each one learns from those before it. Not tied to the cores, so neither are results
@@ -65,10 +61,20 @@ def front(
     with locked(folder):
         search = _Search(config, spec, interface, folder, jobs, Report(verbose))
         search.run(points)
-        return search.finish()
+        plan, failures = search.plan, search.failures
+        result = summarise(search.config, spec, interface, plan, failures, folder, search.report)
+    if failures:
+        first = result["failed"][0]
+        raise RunError(
+            f"{len(failures)} of {points} runs failed. Run the same command again to finish them. "
+            f"{first['run']}: {first['error']}"
+        )
+    return result
 
 
 class _Search:
+    """Chooses aims and trains their policies, wave by wave."""
+
     def __init__(
         self,
         config: Config,
@@ -105,7 +111,7 @@ class _Search:
         if missing:
             self.report.say("Measuring each objective's range.")
         tasks = {key: (self.config, self.spec, self.interface, int(key)) for key in missing}
-        for key, result in self._parallel(alone, tasks):
+        for key, result in run_all(alone, tasks, self.jobs, self.failures):
             self.plan.anchors[key] = result
             self.plan.save(self.folder)
         if self.failures:
@@ -119,7 +125,7 @@ class _Search:
         if not config.multi_objective:
             return swept_weights(self.n, points)[len(plan.aims) :]
         assert config.ideal and config.reference
-        returns = [plan.anchors[key][1] for key in sorted(plan.anchors)] or [config.ideal]
+        returns = [plan.anchors[key][1] for key in sorted(plan.anchors)] or [list(config.ideal)]
         returns += [plan.results[key]["mean_return"] for key in sorted(plan.results)]
         gains = (np.array(returns) - config.reference) / np.subtract(config.ideal, config.reference)
         count = min(max(2, 2 * round(points / _WAVES / 2)), points - len(plan.aims))
@@ -129,99 +135,12 @@ class _Search:
         tasks, kind = {}, "preference" if self.config.multi_objective else "weights"
         for k, aim in enumerate(self.plan.aims):
             if str(k) not in self.plan.results and str(k) not in self.failures:
-                out = self.folder.absolute() / _name(k)
+                out = self.folder.absolute() / run_name(k)
                 tasks[str(k)] = self.config.replace(out=out, **{kind: aim}), self.spec
-        for key, result in self._parallel(_train_point, tasks):
+        for key, result in run_all(_train_point, tasks, self.jobs, self.failures):
             self.plan.results[key] = result
             self.plan.save(self.folder)
             self.report.advance(len(self.plan.results), result["mean_return"])
-
-    def _parallel(
-        self, job: Callable[..., Any], tasks: dict[str, tuple[Any, ...]]
-    ) -> Iterator[tuple[str, Any]]:
-        """The results of the tasks that succeed, as they come."""
-        if not tasks:
-            return
-        calls = [joblib.delayed(_attempt)(key, job, *task) for key, task in tasks.items()]
-        options: dict[str, Any] = {"n_jobs": self.jobs or -1, "batch_size": 1}
-        try:
-            parallel = joblib.Parallel(return_as="generator_unordered", **options)
-        except ValueError:  # Ray's back end returns only lists
-            parallel = joblib.Parallel(**options)
-        waiting = set(tasks)
-        try:
-            for key, result, failure in parallel(calls):
-                waiting.remove(key)
-                if failure is None:
-                    yield key, result
-                else:
-                    self.failures[key] = failure
-        except joblib.externals.loky.BrokenProcessPool:
-            # One dead process takes the pool with it. Alone, the other runs resume and finish.
-            if len(tasks) == 1:
-                self.failures[waiting.pop()] = "Its process died, perhaps for lack of memory."
-            for key in sorted(waiting):
-                yield from self._parallel(job, {key: tasks[key]})
-
-    def finish(self) -> dict[str, Any]:
-        plan, names = self.plan, self.interface.objectives
-        done = sorted(map(int, plan.results))
-        points = [
-            {"run": _name(k), "preference": plan.aims[k], **plan.results[str(k)]} for k in done
-        ]
-        result: dict[str, Any] = {"objectives": names, "algo": self.config.algo}
-        result |= {"reference": list(self.config.reference or ()), "points": points}
-        result["failed"] = [{"run": _name(int(k)), "error": x} for k, x in self.failures.items()]
-        if points:
-            result |= self._judge(points)
-        write_atomically(self.folder / RESULT, json.dumps(result, indent=2).encode())
-        self.report.say(f"Saved {self.folder / RESULT} and its picture, front.png")
-        if self.failures:
-            first = result["failed"][0]
-            raise RunError(
-                f"{len(self.failures)} of {len(plan.aims)} runs failed. Run the same command again "
-                f"to finish them. {first['run']}: {first['error']}"
-            )
-        return result
-
-    def _judge(self, points: list[dict[str, Any]]) -> dict[str, float | None]:
-        names, known = self.interface.objectives, _quality.known_front(self.spec, self.config)
-        returns = np.array([point["mean_return"] for point in points])
-        discounted = np.array([point["mean_discounted_return"] for point in points])
-        known = known if known is not None and known.shape[1:] == (len(names),) else None
-        beaten = _quality.dominated(returns)
-        for point, flag in zip(points, beaten.tolist(), strict=True):
-            point["dominated"] = flag
-        scores = {
-            "hypervolume": _quality.hypervolume(returns, self.config.reference),
-            "igd": _quality.igd(discounted, known),
-        }
-        drawn = returns if known is None else discounted
-        plot_front(self.folder / "front.png", names, drawn, beaten, known)
-        rows = [
-            [p["run"], ",".join(f"{x:.2f}" for x in p["preference"]), *p["mean_return"], note]
-            for p, note in zip(points, np.where(beaten, "dominated", ""), strict=True)
-        ]
-        aim = "preference" if self.config.multi_objective else "weights"
-        self.report.table(["run", aim, *names, ""], sorted(rows, key=lambda row: -row[2]))
-        self.report.say(", ".join(f"{k} {number(x)}" for k, x in scores.items() if x is not None))
-        return scores
-
-
-def _name(k: int) -> str:
-    return f"point-{k:02}"
-
-
-def _attempt(
-    key: str, job: Callable[..., Any], config: Config, spec: EnvSpec, *rest: Any
-) -> tuple[str, Any, str | None]:
-    adopt(spec)
-    try:
-        with torch_threads(config.threads):
-            return key, job(config, spec, *rest), None
-    except Exception as error:  # whatever an environment raises, the other runs go on
-        own = isinstance(error, InputError | RunError)
-        return key, None, str(error) if own else f"{type(error).__name__}: {error}"
 
 
 def _train_point(config: Config, spec: EnvSpec) -> dict[str, Any]:

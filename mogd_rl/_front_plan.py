@@ -52,3 +52,8 @@ class FrontPlan:
     def save(self, folder: Path) -> None:
         """Write the plan."""
         write_atomically(folder / PLAN, json.dumps(asdict(self)).encode())
+
+
+def run_name(k: int) -> str:
+    """The folder of point ``k``, inside the front's."""
+    return f"point-{k:02}"

@@ -101,5 +101,5 @@ def _image(batch: np.ndarray) -> np.ndarray:
             strips = (
                 batch[(slice(None),) * axis + (slice(k, kept, factor),)] for k in range(factor)
             )
-            batch = sum(strip.astype(np.float32) for strip in strips) / factor  # type: ignore[assignment]
+            batch = sum(strip.astype(np.float32) for strip in strips) / factor
     return batch.astype(np.float32, copy=False)

@@ -124,7 +124,7 @@ def _grouped(paths: list[Path]) -> dict[str, list[Metrics]]:
         parts = [f"{key}={one[key]}" for key in varied if key in one]
         groups.setdefault((str(one.get("algo")), *parts), []).append(run)
     labelled = {}
-    for k, (parts, group) in enumerate(groups.items(), 1):
-        text = ", ".join(map(label, parts[:3])) + (f", {len(group)} seeds" * (len(group) > 1))
+    for k, (words, group) in enumerate(groups.items(), 1):
+        text = ", ".join(map(label, words[:3])) + (f", {len(group)} seeds" * (len(group) > 1))
         labelled[f"{text} ({k})" if text in labelled else text] = group
     return labelled

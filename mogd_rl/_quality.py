@@ -35,10 +35,11 @@ def igd(returns: np.ndarray, known: np.ndarray | None) -> float | None:
     return float(moocore.igd(returns, ref=known, maximise=True))
 
 
-def known_front(spec: EnvSpec, config: Config) -> np.ndarray | None:
+def known_front(spec: EnvSpec, config: Config, n: int) -> np.ndarray | None:
     """The discounted returns that the environment's own ``pareto_front`` gives, if it has one."""
     with closing(make_env(spec, config.env_kwargs)) as env:
         try:
-            return np.array(env.get_wrapper_attr("pareto_front")(gamma=config.gamma), dtype=float)
-        except (AttributeError, NotImplementedError):
+            known = np.array(env.get_wrapper_attr("pareto_front")(gamma=config.gamma), dtype=float)
+        except (AttributeError, NotImplementedError, TypeError, ValueError):
             return None
+    return known if known.shape[1:] == (n,) else None

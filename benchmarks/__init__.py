@@ -1,0 +1,1 @@
+"""Comparisons with linear scalarization and with peer libraries. See docs/benchmarks.md."""

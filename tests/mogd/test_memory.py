@@ -1,0 +1,40 @@
+"""What the optimizer holds on to."""
+
+import gc
+import pickle
+
+import pytest
+import torch
+from torch import nn
+
+from mogd import MinNormOptimizer
+from tests.mogd.plain import Net, fit
+
+
+def live_bytes():
+    gc.collect()
+    tensors = (x for x in gc.get_objects() if type(x) in (torch.Tensor, nn.Parameter))
+    storages = (x.untyped_storage() for x in tensors if x.layout == torch.strided)
+    return sum({x.data_ptr(): x.nbytes() for x in storages}.values())
+
+
+@pytest.mark.parametrize(
+    ("options", "features", "copies"), [({}, False, 2), ({"averaging": 0}, False, 1), ({}, True, 0)]
+)
+def test_copies_of_the_trunk_for_each_objective(options, features, copies):
+    net = Net(trunk=nn.Sequential(nn.Linear(4, 5000), nn.Linear(5000, 6)))
+    trunk, before = sum(param.nbytes for param in net.trunk.parameters()), live_bytes()
+    opt = MinNormOptimizer(net.parameters(), 3, base=torch.optim.SGD, **options)
+    fit(net, opt, range(3), features=features)
+    opt.zero_grad()
+    assert (live_bytes() - before) / (3 * trunk) == pytest.approx(copies, abs=0.02)
+
+
+@pytest.mark.parametrize("features", [False, True])
+def test_nothing_grows_with_the_steps(features):
+    net = Net()
+    opt, sizes = MinNormOptimizer(net.parameters(), 3), []
+    for _ in range(2):
+        fit(net, opt, range(300), features=features)
+        sizes.append((live_bytes(), len(pickle.dumps(opt))))
+    assert sizes[1] == pytest.approx(sizes[0], abs=256)
