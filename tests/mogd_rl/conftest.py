@@ -1,0 +1,35 @@
+import itertools
+import sys
+import warnings
+
+import pytest
+
+import mogd_rl
+from mogd_rl import _cli, _plot
+
+
+@pytest.fixture
+def train(tmp_path, monkeypatch):
+    """A short run in a new folder. It skips the picture, which would take most of its time."""
+    monkeypatch.setattr(_plot, "plot", lambda folders: None)
+    folders = (tmp_path / f"run{k}" for k in itertools.count())
+
+    def run(**settings):
+        defaults = {"total_steps": 512, "n_envs": 4, "evaluations": 1, "eval_episodes": 2}
+        return mogd_rl.train(defaults | {"out": next(folders)} | settings)
+
+    return run
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch, capsys):
+    """Runs the command in this process, and returns its exit code, output and errors."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*words):
+        monkeypatch.setattr(sys, "argv", ["mogd-rl", *map(str, words)])
+        with warnings.catch_warnings(), pytest.raises(SystemExit) as end:
+            _cli.main()
+        return end.value.code, *capsys.readouterr()
+
+    return run
