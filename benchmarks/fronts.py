@@ -88,8 +88,8 @@ def main(argv: Sequence[str] | None = None) -> None:
         methods.remove(PEER)
     envs = list(TASKS)[: 1 if bench.quick else None]
     cases = {(env, method): (env, method, bench.quick) for env in envs for method in methods}
-    # (budgets, figures, seeds)
-    results = {key: np.moveaxis(runs, 0, -1) for key, runs in bench.over_seeds(run, cases).items()}  # type: ignore[type-var]
+    found = bench.over_seeds(run, cases)  # each becomes (budgets, figures, seeds)
+    results = {key: np.moveaxis(np.array(runs), 0, -1) for key, runs in found.items()}
     rows = [
         [*key, f"{steps[0]:,.0f}", summary(seconds, 1), summary(volumes, 0)]
         for key, stages in results.items()

@@ -96,7 +96,8 @@ METHODS: dict[str, Callable[..., Step]] = {"plain": plain, **OURS, **TORCHJD}
 def start(method: str, trunk: Callable[[], Any], n: int) -> Step:
     """A step on a new model, with Adam as every method's base, after a warm-up."""
     torch.manual_seed(0)
-    step = METHODS[method](Tasks(*trunk(), n), torch.optim.Adam)
+    module, inputs = trunk()
+    step = METHODS[method](Tasks(module, inputs, n), torch.optim.Adam)
     for _ in range(2):
         step()
     return step

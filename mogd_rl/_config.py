@@ -18,8 +18,10 @@ from pydantic import (
 from mogd_rl._errors import InputError, suggestion
 
 MAX_BATCH = 2**22  # n_envs * n_steps
+# Preferences and fronts are about undiscounted returns. A lower discount hides their far ends.
+FAR_SIGHTED = 0.99
 
-_PPO: dict[str, Any] = {"n_steps": 128}
+_PPO: dict[str, Any] = {"n_steps": 128, "gamma": 0.98, "gae_lambda": 0.9}
 _PAPER: dict[str, Any] = {
     "n_envs": 1,
     "n_steps": 256,
@@ -108,8 +110,10 @@ class Config(BaseModel):
     n_envs: int = _data(16, "Copies of the environment, over all ranks.", ge=1, le=4096)
     n_steps: int = _data(16, "Steps of each copy in a rollout (PPO: 128).", ge=1, le=65_536)
     workers: int = _data(0, "Subprocesses that step the copies, for slow ones.", ge=0, le=256)
-    gamma: float = _data(0.96, "The discount.", ge=0, le=1)
-    gae_lambda: float = _data(0.8, "0 gives one-step advantages, 1 full returns.", ge=0, le=1)
+    gamma: float = _data(0.96, "The discount (PPO: 0.98. Fronts, preferences: 0.99).", ge=0, le=1)
+    gae_lambda: float = _data(
+        0.8, "0 gives one-step advantages, 1 full returns (PPO: 0.9).", ge=0, le=1
+    )
     normalize_observations: bool = _data(True, "Standardise inputs by running moments.")
     normalize_advantages: bool = _data(True, "Standardise advantages and value targets.")
 
@@ -141,7 +145,7 @@ class Config(BaseModel):
 
     def replace(self, **changes: Any) -> "Config":
         """A checked copy with some settings changed."""
-        return make_config(self.model_dump() | changes)
+        return make_config(self.model_dump(exclude_unset=True) | changes)
 
     @model_validator(mode="before")
     @classmethod
@@ -149,7 +153,8 @@ class Config(BaseModel):
         if not isinstance(given, dict):
             return given
         algo = str(_fold(given.get("algo", "")))
-        filled = _PPO if algo.endswith("ppo") else {}
+        filled = {"gamma": FAR_SIGHTED} if given.get("preference") is not None else {}
+        filled |= _PPO if algo.endswith("ppo") else {}
         if _fold(given.get("preset")) == "paper":
             filled = _PAPER | ({"actor_hidden": (64,)} if algo.startswith("so") else {})
         return filled | given

@@ -40,6 +40,8 @@ def read_settings(path: Path) -> dict[str, Any]:
             f"{name} is not valid TOML: {error}. Write key = value, with text in plain quotes "
             "and a Windows path in single ones."
         ) from None
+    if not data.strip():
+        raise InputError(f"{name} is empty. Write the settings into it, or leave out --config.")
     settings: dict[str, Any] = {}
     for key, value in table.items():
         field = key.strip().lower().strip("-").replace("-", "_").replace(" ", "_")

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
-from mogd_rl._config import Config, as_config
+from mogd_rl._config import FAR_SIGHTED, Config, as_config
 from mogd_rl._envs import Interface
 from mogd_rl._errors import InputError, RunError
 from mogd_rl._evaluate import play
@@ -54,6 +54,8 @@ def front(
         raise InputError(f"Give from 1 to {MAX_POINTS} points, and at least 1 job.")
     if config.preference or config.weights:
         raise InputError("front chooses each run's preference or weights. Leave them out.")
+    if "gamma" not in config.model_fields_set:
+        config = config.replace(gamma=FAR_SIGHTED)
     spec, interface = inspected(config)
     if len(interface.objectives) < 2:
         raise InputError(f"{config.env!r} has one reward, and so no front. Use train.")

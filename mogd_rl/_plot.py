@@ -44,7 +44,7 @@ def plot(
     names = _names(runs[0], "return/")
     if any(_names(run, "return/") != names for run in runs):
         raise InputError("These runs have different objectives. Plot each environment alone.")
-    weighted = {key: group for key, group in groups.items() if len(_names(group[0], "weight/")) > 1}
+    weighted = {k: x for k, x in enumerate(groups.values()) if len(_names(x[0], "weight/")) > 1}
 
     shown = names[:_MOST_PANELS]
     panels = len(shown) + 2 * bool(weighted)
@@ -58,19 +58,19 @@ def plot(
         for ax, name in zip(axes, shown, strict=False):
             ax.set(title=label(name), ylabel="return")
             for k, group in enumerate(groups.values()):
-                _curve(ax, group, f"return/{name}", color=f"C{k}")
+                _curve(ax, group, f"return/{name}", color=f"C{k}", ls=_DASHES[k % 4])
                 _curve(ax, group, f"eval_return/{name}", color=f"C{k}", marker="o", ls="", ms=3)
         if weighted:
             _weights_and_conflict(axes[-2], axes[-1], weighted, shown)
-        lines = [Line2D([], [], color=f"C{k}") for k in range(len(groups))]
+        lines = [Line2D([], [], color=f"C{k}", ls=_DASHES[k % 4]) for k in range(len(groups))]
         lines.append(Line2D([], [], color="gray", marker="o", ls="", ms=3))
         texts = [*groups, "evaluation: most likely actions"]
-        drawn.legend(lines, texts, loc="outside upper center", ncols=2, frameon=False)
+        drawn.legend(lines, texts, loc="outside upper center", ncols=min(columns, 2), frameon=False)
     return target
 
 
 def _weights_and_conflict(
-    left: Axes, right: Axes, groups: dict[str, list[Metrics]], names: list[str]
+    left: Axes, right: Axes, groups: dict[int, list[Metrics]], names: list[str]
 ) -> None:
     pairs = _names(next(iter(groups.values()))[0], "cosine/")
     if len(pairs) > _MOST_PAIRS:
@@ -81,14 +81,11 @@ def _weights_and_conflict(
     right.set(title="gradient conflict", ylabel="cosine", ylim=(-1.05, 1.05))
     for ax, kind, keys in ((left, "weight", names), (right, "cosine", pairs)):
         for j, key in enumerate(keys):
-            for k, group in enumerate(groups.values()):
+            for k, group in groups.items():
                 _curve(ax, group, f"{kind}/{key}", color=f"C{9 - j % 10}", ls=_DASHES[k % 4])
         lines = [Line2D([], [], color=f"C{9 - j % 10}") for j in range(len(keys))]
-        texts = [label(key) for key in keys]
-        if len(groups) > 1:
-            lines += [Line2D([], [], color="k", ls=_DASHES[k % 4]) for k in range(len(groups))]
-            texts += groups
-        ax.legend(lines, texts, ncols=1 + len(texts) // 6)
+        legend = ax.legend(lines, [label(key) for key in keys], ncols=1 + len(keys) // 7)
+        legend.set_in_layout(False)
 
 
 def _curve(ax: Axes, runs: list[Metrics], key: str, **style: Any) -> None:

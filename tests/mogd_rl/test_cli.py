@@ -46,6 +46,11 @@ def test_flags_override_the_file_which_overrides_the_preset(cli, tmp_path):
     assert (config.optimizer, config.lr, config.seed, config.guard) == ("sgd", 1e-5, 4, False)
 
 
+def test_a_preset_given_later_fills_in_what_was_not_set():
+    config = mogd_rl.Config(lr=0.5).replace(preset="paper")
+    assert (config.lr, config.optimizer) == (0.5, "sgd")
+
+
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be"])
 def test_a_file_from_windows_is_the_clean_one(tmp_path, encoding):
     text = 'Total-Steps = 5\r\nALGO = "MO-PPO"\r\n[Env-Kwargs]\r\nMy-Key = "é"\r\n'
@@ -68,6 +73,7 @@ def test_a_saved_config_reads_back(tmp_path, kwargs):
         ("train --env nowhere:Thing-v0", "Cannot import 'nowhere'"),
         ("train --config typo.toml", "Did you mean 'total_steps'?"),
         ("train --config huge.toml", "limit of 1 MiB"),
+        ("train --config empty.toml", "is empty"),
         ("train --config missing.toml", "No such file"),
         ("train --algo mo-dqn", "'mo-a2c'"),
         ("train --gamma 2", "gamma cannot be '2'"),
@@ -92,10 +98,11 @@ def test_a_saved_config_reads_back(tmp_path, kwargs):
 def test_bad_input_gets_one_line_and_writes_nothing(cli, tmp_path, words, expected):
     (tmp_path / "typo.toml").write_text("total-stpes = 5")
     (tmp_path / "huge.toml").write_text("#" * 2**21)
+    (tmp_path / "empty.toml").touch()
     code, _, errors = cli(*words.split())
     assert (code, errors.count("\n")) == (2, 1)
     assert expected in errors
-    assert len(list(tmp_path.iterdir())) == 2
+    assert len(list(tmp_path.iterdir())) == 3
 
 
 def test_without_mo_gymnasium_the_error_names_the_extra(cli, monkeypatch):

@@ -131,7 +131,7 @@ class Circle(gymnasium.Env):
 
 def wrapped():
     env = gymnasium.wrappers.FlattenObservation(Toy("dict", "box"))
-    return gymnasium.wrappers.RescaleAction(env, np.float32(100), np.float32(101))
+    return gymnasium.wrappers.TransformAction(env, lambda x: x - 100, spaces.Box(100, 101, (2, 3)))
 
 
 for maker in (Toy, Clock, Match, Circle, wrapped):

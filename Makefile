@@ -1,0 +1,38 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+
+.PHONY: demo test wheel-check peers benchmarks
+
+demo: $(VENV)/.installed
+	$(BIN)/mogd-rl train
+
+test: $(VENV)/.installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+
+wheel-check: $(VENV)/.installed-dev
+	bash .ci/check-wheel $(BIN)/python
+
+# Its full requirements need a C compiler and GMP, for algorithms that the benchmarks do not run.
+peers: $(VENV)/.installed-dev
+	$(INSTALL) --no-deps morl-baselines==1.3.0
+	$(INSTALL) --no-warn-conflicts pymoo wandb
+
+benchmarks: peers
+	for name in theorem concave_front step_cost trainer_speed edge_caching multimnist fronts; do \
+	    $(BIN)/python -m benchmarks.$$name || exit; done
+
+# Torch goes first, so that pip does not pick another build of it for a dependant.
+$(VENV)/.installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv $(VENV)
+	$(INSTALL) torch
+	$(INSTALL) --editable .
+	touch $@
+
+$(VENV)/.installed-dev: $(VENV)/.installed
+	$(INSTALL) --editable ".[dev]"
+	touch $@

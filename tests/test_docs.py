@@ -1,0 +1,75 @@
+"""Every example in the manual and the docstrings runs."""
+
+import doctest
+import inspect
+import os
+import re
+import subprocess
+import sys
+from importlib import import_module
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PUBLIC = [
+    (package, name)
+    for package in ("mogd", "mogd_envs", "mogd_rl")
+    for name in import_module(package).__all__
+]
+SHORT = "--total-steps 512 --eval-episodes 1 --evaluations 1"
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+
+
+def run(command, folder):
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    environment = os.environ | {"PATH": path, "GLOO_SOCKET_IFNAME": "lo"}
+    done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize("page", [x for x in PAGES if blocks(x, "python")], ids=lambda x: x.name)
+def test_a_pages_examples_run_in_order(page, tmp_path):
+    """A block that begins with a file name is that file. Training commands are cut short."""
+    script = []
+    for block in blocks(page, "(?:python|toml)"):
+        if name := re.match(r"# (\w+\.(?:py|toml))\n", block):
+            (tmp_path / name[1]).write_text(block, "utf-8")
+        else:
+            script.append(block)
+    (tmp_path / "page.py").write_text("\n".join(script), "utf-8")
+    run([sys.executable, "page.py"], tmp_path)
+
+    commands = [line.split("  #")[0] for block in blocks(page, "sh") for line in block.splitlines()]
+    lines = ["import shlex", "from mogd_rl._cli import app"]
+    for command in (x.removeprefix("mogd-rl ") for x in commands if x.startswith("mogd-rl ")):
+        extra = {
+            "train": SHORT,
+            "front": f"{SHORT} --points 2 --jobs 1",
+            "resume": "--total-steps 1024",
+        }
+        words = f"{command} {extra.get(command.split()[0], '')}"
+        lines.append(f"assert not app(shlex.split({words!r}), standalone_mode=False)")
+    if len(lines) > 2:
+        run([sys.executable, "-c", "\n".join(lines)], tmp_path)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda x: x.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text("utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.mark.parametrize(
+    ("package", "name"), [x for x in PUBLIC if not x[1].isupper() or len(x[1]) < 5]
+)
+def test_a_public_name_has_a_docstring_whose_examples_hold(package, name):
+    item = getattr(import_module(package), name)
+    assert item.__doc__
+    scope = vars(inspect.getmodule(item)) | vars(import_module(package))
+    test = doctest.DocTestParser().get_doctest(inspect.getdoc(item), scope, name, None, 0)
+    assert doctest.DocTestRunner().run(test).failed == 0
