@@ -17,7 +17,7 @@ from benchmarks import morl_peers
 from benchmarks.harness import Benchmark, interval, summary, table
 
 GAMMA = 0.99
-_POINTS, _BUDGETS = 6, (8192, 40_960)  # steps for each policy
+_POINTS, _BUDGETS = 6, (20_480, 81_920)  # steps for each policy
 
 
 class Task(NamedTuple):
@@ -36,7 +36,7 @@ TASKS = {
     ),
     "fruit-tree-v0": Task({}, (0,) * 6, (0,) * 6, morl_peers.pareto_q_learning, (1000, 5000)),
     "water-reservoir-v0": Task(
-        {"normalized_action": True}, (-500, -900), (-790, -1420), morl_peers.capql, (1500, 4000)
+        {"normalized_action": True}, (-500, -900), (-790, -1420), morl_peers.capql, (2000, 6000)
     ),
 }
 OURS = {"mogd-rl front": "mo-a2c", "sweep of weighted sums": "so-a2c"}

@@ -17,7 +17,8 @@ T = TypeVar("T")
 
 TUNING_SEED = 0
 SEEDS = (101, 102, 103, 104, 105)  # no setting was chosen on these
-RESULTS = Path(__file__).parents[1] / "docs" / "results"
+PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
+RESULTS = PAGE.with_name("results")
 
 
 @dataclass
@@ -34,7 +35,7 @@ class Benchmark:
         """Read the command line."""
         parser = argparse.ArgumentParser(prog=f"python -m benchmarks.{name}", description=about)
         parser.add_argument("--quick", action="store_true", help="a tiny run, to check the code")
-        parser.add_argument("--out", type=Path, help="default: docs/results, or runs/ if quick")
+        parser.add_argument("--out", type=Path, help="default: the docs, or runs/ if quick")
         parser.add_argument("--jobs", type=int, default=-1, help="runs at a time (all cores)")
         flags = parser.parse_args(argv)
         out = flags.out or (Path("runs", "benchmarks") if flags.quick else RESULTS)
@@ -60,10 +61,14 @@ class Benchmark:
         return {key: [next(results) for _ in self.seeds] for key in cases}
 
     def write(self, *tables: str) -> None:
-        """Print the tables, and save them as NAME.md."""
+        """Print the tables. Put them on the benchmarks page, or in NAME.md if out was given."""
         text = "\n\n".join(tables) + "\n"
-        (self.out / f"{self.name}.md").write_text(text, encoding="utf-8")
         print(text)
+        path = self.out / f"{self.name}.md"
+        if self.out == RESULTS:
+            path, (before, _, after) = PAGE, section(self.name)
+            text = f"{before}\n{text}\n{after}"
+        path.write_text(text, encoding="utf-8")
 
     @contextmanager
     def picture(self, width: float, height: float) -> Iterator[Figure]:
@@ -74,6 +79,14 @@ class Benchmark:
             ax.spines[["top", "right"]].set_visible(False)
             ax.grid(alpha=0.25)
         figure.savefig(self.out / f"{self.name}.png")
+
+
+def section(name: str) -> tuple[str, str, str]:
+    """The benchmarks page: up to a benchmark's tables, those tables, and the rest."""
+    start, end = f"<!-- {name} -->\n", f"<!-- /{name} -->"
+    before, rest = PAGE.read_text(encoding="utf-8").split(start)
+    tables, after = rest.split(end)
+    return before + start, tables, end + after
 
 
 def _one_thread(job: Callable[..., T], task: tuple[Any, ...]) -> T:

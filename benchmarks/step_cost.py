@@ -91,15 +91,23 @@ TORCHJD: dict[str, Callable[..., Step]] = {
     "autogram": autogram,
 }
 METHODS: dict[str, Callable[..., Step]] = {"plain": plain, **OURS, **TORCHJD}
+BASES = {"SGD": ["textbook"], "Adam": ["defaults", "features"]}  # each is every method's base
+RATIOS = [
+    ("SGD", "mtl_backward", "textbook"),
+    ("Adam", "mtl_backward", "defaults"),
+    ("SGD", "TorchJD", "textbook"),
+    ("Adam", "TorchJD", "defaults"),
+    ("Adam", "defaults", "plain"),
+    ("Adam", "features", "plain"),
+]
 
 
-def start(method: str, trunk: Callable[[], Any], n: int) -> Step:
-    """A step on a new model, with Adam as every method's base, after a warm-up."""
+def start(method: str, base: str, trunk: Callable[[], Any], n: int) -> Step:
+    """A step on a new model, after a first one that sets up its state."""
     torch.manual_seed(0)
     module, inputs = trunk()
-    step = METHODS[method](Tasks(module, inputs, n), torch.optim.Adam)
-    for _ in range(2):
-        step()
+    step = METHODS[method](Tasks(module, inputs, n), getattr(torch.optim, base))
+    step()
     return step
 
 
@@ -107,7 +115,7 @@ def times(steps: dict[str, Step], seconds: float) -> dict[str, float]:
     """Median milliseconds. The methods take turns, so that they meet the same machine."""
     samples: dict[str, list[float]] = {name: [] for name in steps}
     deadline = time.perf_counter() + seconds
-    while time.perf_counter() < deadline or len(samples["plain"]) < (5 if seconds else 1):
+    while time.perf_counter() < deadline or len(samples["plain"]) < (3 if seconds else 1):
         for name, step in steps.items():
             began = time.perf_counter()
             step()
@@ -115,11 +123,11 @@ def times(steps: dict[str, Step], seconds: float) -> dict[str, float]:
     return {name: 1000 * float(np.median(values)) for name, values in samples.items()}
 
 
-def peak_megabytes(method: str, trunk: Callable[[], Any], n: int) -> float:
-    """The most tensor memory at any moment of a model's first steps, by torch's own count."""
+def peak_megabytes(method: str, base: str, trunk: Callable[[], Any], n: int) -> float:
+    """The most tensor memory at any moment of a model's first two steps, by torch's own count."""
     gc.collect()
     with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as profiler:
-        start(method, trunk, n)()
+        start(method, base, trunk, n)()
         gc.collect()
     results: Any = profiler.profiler
     events = [x for x in results.kineto_results.events() if x.name() == "[memory]"]
@@ -127,21 +135,13 @@ def peak_megabytes(method: str, trunk: Callable[[], Any], n: int) -> float:
     return max(accumulate(event.nbytes() for event in events)) / 1e6
 
 
-def measure(trunk: Callable[[], Any], n: int, seconds: float) -> dict[str, Any]:
-    """Times and peaks. ``TorchJD`` is its fastest engine that runs the model."""
-    steps = {}
-    for method in METHODS:
-        try:
-            steps[method] = start(method, trunk, n)
-        except (RuntimeError, ValueError):
-            if method not in TORCHJD:
-                raise
-    ms = times(steps, seconds)
-    engine = min((name for name in ms if name in TORCHJD), key=ms.__getitem__)
-    del steps
-    peaks = {name: peak_megabytes(name, trunk, n) for name in ("plain", *OURS, engine)}
-    ms["TorchJD"], peaks["TorchJD"] = ms[engine], peaks[engine]
-    return {"ms": ms, "MB": peaks, "engine": engine}
+def measure(base: str, trunk: Callable[[], Any], n: int, seconds: float) -> dict[str, Any]:
+    """Times, and table cells. ``TorchJD`` is its fastest engine."""
+    shown = ["plain", *BASES[base]]
+    ms = times({name: start(name, base, trunk, n) for name in (*shown, *TORCHJD)}, seconds)
+    engine = min(TORCHJD, key=ms.__getitem__)
+    cells = [f"{ms[x]:.1f} / {peak_megabytes(x, base, trunk, n):.0f}" for x in (*shown, engine)]
+    return {"ms": ms | {"TorchJD": ms[engine]}, "cells": [*cells, engine]}
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -149,48 +149,40 @@ def main(argv: Sequence[str] | None = None) -> None:
     bench = Benchmark.from_flags("step_cost", __doc__, argv)
     warnings.filterwarnings("ignore", "There is a performance drop|.*Profiler clears events")
     trunks = dict(list(TRUNKS.items())[: 1 if bench.quick else None])
-    counts, seconds = ((3,), 0) if bench.quick else ((2, 3, 10, 40), 6)
-    results = {(name, n): measure(trunks[name], n, seconds) for n in counts for name in trunks}
-    columns = ["plain", *OURS, "TorchJD"]
+    counts, seconds, width = ((3,), 0, 8) if bench.quick else ((2, 3, 10, 40), 5, 512)
+    cases = [(name, n) for name in trunks for n in counts]
+    results = {
+        (b, name, n): measure(b, trunks[name], n, seconds) for b in BASES for name, n in cases
+    }
+    growth = {depth: measure("Adam", partial(mlp, width, depth), 3, seconds) for depth in (2, 22)}
 
-    def row(result: dict[str, Any]) -> list[str]:
-        return [f"{result['ms'][name]:.1f} ms, {result['MB'][name]:.0f} MB" for name in columns]
+    def ratio(base: str, over: str, under: str, name: str, n: int) -> float:
+        return float(results[base, name, n]["ms"][over] / results[base, name, n]["ms"][under])
 
-    def ratio(n: int, over: str, under: str) -> str:
-        each = [results[name, n]["ms"][over] / results[name, n]["ms"][under] for name in trunks]
+    def spread(base: str, over: str, under: str, n: int) -> str:
+        each = [ratio(base, over, under, name, n) for name in trunks]
         return f"{gmean(each):.2f} ({min(each):.2f} to {max(each):.2f})"
 
-    ratios = {
-        "TorchJD / textbook": ("TorchJD", "textbook"),
-        "TorchJD / defaults": ("TorchJD", "defaults"),
-        "mtl_backward / textbook": ("mtl_backward", "textbook"),
-        "mtl_backward / defaults": ("mtl_backward", "defaults"),
-        "defaults / plain": ("defaults", "plain"),
-        "features / plain": ("features", "plain"),
-    }
-    sizes = (1, 2) if bench.quick else (2, 20)
-    growth = {
-        depth: measure(partial(mlp, 64 if bench.quick else 512, depth), 3, seconds)
-        for depth in sizes
-    }
+    columns = {base: ["plain", *own, "TorchJD", "its engine"] for base, own in BASES.items()}
     bench.write(
         table(
             ["time ratio", *(f"{n} objectives" for n in counts)],
-            [[title, *(ratio(n, *pair) for n in counts)] for title, pair in ratios.items()],
+            [[" / ".join(pair[1:]), *(spread(*pair, n) for n in counts)] for pair in RATIOS],
         ),
-        table(
-            ["model", "objectives", *columns, "TorchJD's engine"],
-            [[*key, *row(result), result["engine"]] for key, result in results.items()],
+        *(
+            table(
+                [f"ms / MB with {base}", "objectives", *columns[base]],
+                [[name, n, *results[base, name, n]["cells"]] for name, n in cases],
+            )
+            for base in BASES
         ),
-        table(["hidden layers", *columns], [[depth, *row(x)] for depth, x in growth.items()]),
+        table(["hidden layers", *columns["Adam"]], [[k, *x["cells"]] for k, x in growth.items()]),
     )
     with bench.picture(3 * len(trunks), 3) as figure:
         axes = figure.subplots(1, len(trunks), sharey=True, squeeze=False)[0]
         for ax, name in zip(axes, trunks, strict=True):
-            for method in columns[1:]:
-                costs = [
-                    results[name, n]["ms"][method] / results[name, n]["ms"]["plain"] for n in counts
-                ]
+            for method in ("TorchJD", *BASES["Adam"]):
+                costs = [ratio("Adam", method, "plain", name, n) for n in counts]
                 ax.loglog(counts, costs, marker="o", label=method)
             ax.set(title=name, xlabel="objectives")
             ax.set_xticks(counts, map(str, counts))

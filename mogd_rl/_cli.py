@@ -105,7 +105,10 @@ def main() -> None:
         if isinstance(cause, Interrupted):
             _exit(cause.message, 128 + cause.signal)
         if cause:
-            _exit("Stopped. What was saved before stays in the folder.", 128 + signal.SIGINT)
+            _exit(
+                "Stopped. What was saved stays: resume, or the same front command, goes on.",
+                128 + signal.SIGINT,
+            )
         raise
 
 

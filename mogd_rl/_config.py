@@ -19,9 +19,9 @@ from mogd_rl._errors import InputError, suggestion
 
 MAX_BATCH = 2**22  # n_envs * n_steps
 # Preferences and fronts are about undiscounted returns. A lower discount hides their far ends.
-FAR_SIGHTED = 0.99
+FAR_SIGHTED = 0.98
 
-_PPO: dict[str, Any] = {"n_steps": 128, "gamma": 0.98, "gae_lambda": 0.9}
+_PPO: dict[str, Any] = {"n_steps": 128}
 _PAPER: dict[str, Any] = {
     "n_envs": 1,
     "n_steps": 256,
@@ -110,10 +110,8 @@ class Config(BaseModel):
     n_envs: int = _data(16, "Copies of the environment, over all ranks.", ge=1, le=4096)
     n_steps: int = _data(16, "Steps of each copy in a rollout (PPO: 128).", ge=1, le=65_536)
     workers: int = _data(0, "Subprocesses that step the copies, for slow ones.", ge=0, le=256)
-    gamma: float = _data(0.96, "The discount (PPO: 0.98. Fronts, preferences: 0.99).", ge=0, le=1)
-    gae_lambda: float = _data(
-        0.8, "0 gives one-step advantages, 1 full returns (PPO: 0.9).", ge=0, le=1
-    )
+    gamma: float = _data(0.96, "The discount (fronts, preferences: 0.98).", ge=0, le=1)
+    gae_lambda: float = _data(0.8, "0 gives one-step advantages, 1 full returns.", ge=0, le=1)
     normalize_observations: bool = _data(True, "Standardise inputs by running moments.")
     normalize_advantages: bool = _data(True, "Standardise advantages and value targets.")
 

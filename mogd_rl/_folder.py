@@ -1,7 +1,7 @@
 """The run folder: which one, and who may write it."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from itertools import count
 from pathlib import Path
@@ -16,20 +16,22 @@ from mogd_rl._text import quoted
 CONFIG, METRICS, PICTURE = "config.toml", "metrics.csv", "curves.png"
 
 
-def new_folder(config: Config, kind: str = "") -> Path:
-    """The folder that the config names, or else an unused one under ``runs/``."""
+def choose_folder(config: Config, suffix: str, fits: Callable[[Path], bool] | None = None) -> Path:
+    """The folder that the config names, or else one under ``runs/`` that fits or is unused."""
     if config.out is not None:
         return config.out.expanduser()
-    stem = f"{slug(config.env)}-{config.algo}-{kind or config.seed}"
+    stem = f"{_slug(config.env)}-{config.algo}-{suffix}"
     for k in count(1):
         folder = Path("runs", stem if k == 1 else f"{stem}-{k}")
+        if fits and fits(folder):
+            return folder
         with _refused(folder), suppress(FileExistsError):
             folder.mkdir(parents=True)
             return folder
     raise AssertionError
 
 
-def slug(env: str) -> str:
+def _slug(env: str) -> str:
     """An environment's id as one harmless part of a path."""
     return re.sub(r"[^\w-]+", "-", env.rpartition(":")[2]).strip("-")[:80]
 

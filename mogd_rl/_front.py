@@ -12,7 +12,7 @@ from mogd_rl._config import FAR_SIGHTED, Config, as_config
 from mogd_rl._envs import Interface
 from mogd_rl._errors import InputError, RunError
 from mogd_rl._evaluate import play
-from mogd_rl._folder import CONFIG, locked, new_folder
+from mogd_rl._folder import CONFIG, choose_folder, locked
 from mogd_rl._front_plan import FrontPlan, run_name
 from mogd_rl._front_summary import summarise
 from mogd_rl._parallel import run_all
@@ -59,7 +59,7 @@ def front(
     spec, interface = inspected(config)
     if len(interface.objectives) < 2:
         raise InputError(f"{config.env!r} has one reward, and so no front. Use train.")
-    folder = new_folder(config, "front")
+    folder = choose_folder(config, "front", lambda folder: FrontPlan.exists(folder, config))
     with locked(folder):
         search = _Search(config, spec, interface, folder, jobs, Report(verbose))
         search.run(points)

@@ -1,6 +1,7 @@
 """What ``front`` has decided and finished so far, so that the same command can go on."""
 
 import json
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, Self
@@ -48,6 +49,13 @@ class FrontPlan:
                 "finish it, or another --out."
             )
         return plan
+
+    @classmethod
+    def exists(cls, folder: Path, config: Config) -> bool:
+        """Whether the folder holds a plan for these settings."""
+        with suppress(InputError):
+            return (folder / PLAN).exists() and bool(cls.open(folder, config))
+        return False
 
     def save(self, folder: Path) -> None:
         """Write the plan."""

@@ -37,7 +37,7 @@ class Report:
             width=None if sys.stdout and sys.stdout.isatty() else _WIDE,
         )
         self._bar: Progress | None = None
-        self._start = self._total = self._lines = 0
+        self._total = self._lines = 0
         self._unit = self._note = ""
         self._began = 0.0
 
@@ -49,7 +49,7 @@ class Report:
     @contextmanager
     def progress(self, done: int, total: int, unit: str) -> Iterator[None]:
         """Show what `advance` reports."""
-        self._start, self._total, self._unit, self._began = done, total, unit, time.monotonic()
+        self._total, self._unit, self._began = total, unit, time.monotonic()
         self._lines = done * _LINES // total
         if self.console.quiet or not self.console.is_terminal:
             yield

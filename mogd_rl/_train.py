@@ -17,7 +17,7 @@ from mogd_rl._config_file import as_toml, read_settings
 from mogd_rl._envs import Interface, global_seed, inspect_env
 from mogd_rl._errors import InputError
 from mogd_rl._evaluate import Evaluation
-from mogd_rl._folder import CONFIG, locked, new_folder, refuse_used
+from mogd_rl._folder import CONFIG, choose_folder, locked, refuse_used
 from mogd_rl._limits import check_fits
 from mogd_rl._loop import Loop
 from mogd_rl._policy import Policy
@@ -72,7 +72,7 @@ def train(
         text = as_toml(config).encode()
 
         def claim() -> Path:
-            folder = new_folder(config)
+            folder = choose_folder(config, str(config.seed))
             stack.enter_context(locked(folder))
             refuse_used(folder)
             write_atomically(folder / CONFIG, text)

@@ -23,9 +23,7 @@ def test_the_quick_form_writes_its_tables_and_picture(tmp_path, name):
     import_module(f"benchmarks.{name}").main(["--quick", "--jobs", "1", "--out", str(tmp_path)])
     text = (tmp_path / f"{name}.md").read_text(encoding="utf-8")
     assert " nan " not in text
-    assert text.count("\n| ---") == (harness.RESULTS / f"{name}.md").read_text("utf-8").count(
-        "\n| ---"
-    )
+    assert text.count("\n| ---") == harness.section(name)[1].count("\n| ---") > 0
     assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
 
 
@@ -36,4 +34,6 @@ def test_the_interval_is_students():
 @pytest.mark.filterwarnings("ignore")
 def test_the_peak_of_a_plain_step_is_weights_gradients_and_adams_moments():
     size = sum(param.nbytes for param in mlp(512, 12)[0].parameters()) / 1e6
-    assert 4 * size < step_cost.peak_megabytes("plain", lambda: mlp(512, 12), 1) < 4.5 * size
+    assert (
+        4 * size < step_cost.peak_megabytes("plain", "Adam", lambda: mlp(512, 12), 1) < 4.5 * size
+    )

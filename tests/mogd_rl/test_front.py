@@ -44,6 +44,13 @@ def test_a_failed_run_loses_no_other_and_the_next_call_finishes_it(tmp_path):
         mogd_rl.front(settings, 2, seed=1)
 
 
+def test_without_a_folder_the_same_settings_find_their_own_again(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for seed in (0, 1, 1, 0):
+        mogd_rl.front(CIRCLE, 1, jobs=1, total_steps=64, seed=seed)
+    assert len(list(tmp_path.glob("runs/*"))) == 2
+
+
 def test_a_process_that_dies_loses_no_run(tmp_path):
     (tmp_path / "trap").write_text("die")
     settings = {"env": TOY, "env_kwargs": {"trap": tmp_path / "trap", "reward": [1] * 5}}

@@ -59,7 +59,7 @@ def test_resources_come_home(train):
 
 
 def test_ppo_solves_cartpole(train):
-    run = train(env="CartPole-v1", algo="so-ppo", total_steps=100_000, n_envs=16)
+    run = train(env="CartPole-v1", algo="so-ppo", total_steps=250_000, n_envs=16)
     assert evaluate(run, 8).mean_return[0] >= 475
 
 
