@@ -151,8 +151,9 @@ class Config(BaseModel):
         if not isinstance(given, dict):
             return given
         algo = str(_fold(given.get("algo", "")))
-        filled = {"gamma": FAR_SIGHTED} if given.get("preference") is not None else {}
-        filled |= _PPO if algo.endswith("ppo") else {}
+        filled = dict(_PPO) if algo.endswith("ppo") else {}
+        if given.get("preference") is not None:
+            filled["gamma"] = FAR_SIGHTED
         if _fold(given.get("preset")) == "paper":
             filled = _PAPER | ({"actor_hidden": (64,)} if algo.startswith("so") else {})
         return filled | given
