@@ -89,12 +89,12 @@ class Block:
         while self.stale:
             self.rows[self.stale.pop()].zero_()
 
-    def products(self, *, wide: bool) -> Tensor:
-        """``rows @ rows.T`` above ``average @ rows.T``: shape (2n, n)."""
+    def products(self, *, wide: bool) -> tuple[Tensor, Tensor]:
+        """``rows @ rows.T`` and ``average @ rows.T``."""
         own = inner_products(self.rows, self.rows, wide=wide)
         if self.average is None:
-            return torch.cat([own, torch.zeros_like(own)])
-        return torch.cat([own, inner_products(self.average, self.rows, wide=wide)])
+            return own, torch.zeros_like(own)
+        return own, inner_products(self.average, self.rows, wide=wide)
 
     def combine(self, coefficients: np.ndarray) -> Gradients:
         """The weighted sum of the rows."""

@@ -284,6 +284,8 @@ class Descent:
         else:
             pending.coefficients = np.full(self.n, np.nan), np.full(self.n, np.nan)
         direction = self.jacobian.direction(*pending.coefficients)
+        self.jacobian.release_combined(direction)
+        pending.batch.bad_combined = new.bad_combined
         if not new.finite:  # as after a plain backward pass, and a GradScaler looks for it
             direction = {i: torch.full_like(params[i], torch.nan) for i in self.jacobian.reached}
         pending.deposit = _grad_fields.Deposit(direction, self.jacobian, params)

@@ -28,6 +28,8 @@ def add(direction: Gradients, jacobian: Jacobian, params: list[Tensor], sign: in
     """Add or subtract the direction, at the parameters that some loss reached."""
     for i in jacobian.reached:
         param = params[i]
+        if i not in direction and param.grad is not None:
+            continue
         grad = direction[i] if i in direction else torch.zeros_like(param)
         if i in jacobian.sparse:
             grad = grad.to(param.dtype).to_sparse(1)

@@ -84,7 +84,7 @@ class Jacobian:
                 block.take(j, {i: grads.pop((i, j)) for i in block.layout if (i, j) in grads})
 
     def direction(self, shared: np.ndarray, heads: np.ndarray) -> Gradients:
-        """The step's gradient in new tensors, given each objective's two coefficients."""
+        """The weighted gradient in new tensors, given each objective's two coefficients."""
         total: Gradients = {}
         for block in self.blocks:
             if not block.stale:
@@ -93,9 +93,22 @@ class Jacobian:
             factors = heads[[self.owners[i] for i in self.heads]].tolist()
             scaled = torch._foreach_mul(list(self.heads.values()), factors)
             total.update(zip(self.heads, scaled, strict=True))
-        for i, grad in self.combined.items():
-            total[i] = total[i].add_(grad) if i in total else grad.clone()
         return total
+
+    def release_combined(self, direction: Gradients) -> None:
+        """Move the combined gradients into ``direction``. They are final, so no copy is kept."""
+        storages = set()
+        while self.combined:
+            i, grad = self.combined.popitem()
+            if i in direction:
+                direction[i].add_(grad)
+                continue
+            # Autograd may return a lazy tensor, or one tensor for two parameters.
+            lazy = grad.is_conj() or grad._is_zerotensor()
+            if lazy or grad.untyped_storage().data_ptr() in storages:
+                grad = torch.empty_like(grad).copy_(grad)
+            storages.add(grad.untyped_storage().data_ptr())
+            direction[i] = grad
 
     def dense(self, params: list[Tensor]) -> Tensor:
         """A copy of the whole Jacobian: shape (objectives, all parameters)."""

@@ -1,7 +1,6 @@
 """From the gathered gradients to the few numbers that the host needs, in one transfer."""
 
 from dataclasses import dataclass, field
-from functools import partial
 
 import numpy as np
 import torch
@@ -26,6 +25,7 @@ class Batch:
     feature_gramian: Tensor | None = None
     has_rows: bool = False  # whether some pass served one objective alone
     has_combined: bool = False
+    bad_combined: bool = False  # in an earlier call, whose gradient has gone to .grad
 
     def add_features(self, rows: Tensor) -> None:
         """Add the Gramian of gradients at a feature: other samples are other columns."""
@@ -70,7 +70,7 @@ def measure(batch: Batch, jacobian: Jacobian, params: list[Tensor], ranks: Ranks
             block.finish()
         if size > 1:
             _average_gradients(batch, jacobian, params, ranks)
-        tallies, features, flags, scale, products, norms = _fetch(
+        tallies, features, flags, scales, products, norms = _fetch(
             batch, jacobian, params, ranks, wide
         )
         if size > 1:
@@ -84,6 +84,7 @@ def measure(batch: Batch, jacobian: Jacobian, params: list[Tensor], ranks: Ranks
             continue
         jacobian.unsorted = {}
 
+        features = features if len(features) else np.zeros(n * n)
         given, losses, trainable, counts, values = tallies.reshape(5, n)
         products = products.reshape(-1, 2, n, n).sum(axis=0)
         owners = [jacobian.owners[i] for i in jacobian.heads]
@@ -97,7 +98,8 @@ def measure(batch: Batch, jacobian: Jacobian, params: list[Tensor], ranks: Ranks
 
     # A rank without a batch for an objective does not dilute that objective's mean.
     present = np.where(given > 0, given, 1.0)
-    factors = 1 / (present * scale[0])
+    scale = scales[0] if len(scales) else 1.0
+    factors = 1 / (present * scale)
     gramian = (products[0] + features.reshape(n, n) / size) * factors * factors[:, None]
     if batch.values is None and not counts.any():
         counts, values = given, losses
@@ -106,13 +108,13 @@ def measure(batch: Batch, jacobian: Jacobian, params: list[Tensor], ranks: Ranks
         cross=products[1] * factors,
         heads=heads * factors**2,
         factors=factors,
-        scale=scale[0],
+        scale=scale,
         given=given > 0,
         trainable=trainable > 0,
         values=np.divide(values, counts, out=np.full(n, np.nan), where=counts > 0),
         bad_losses=~np.isfinite(losses),
         bad_gradients=~np.isfinite(gramian.diagonal() + heads),
-        bad_combined=not np.isfinite(norms[len(owners) :].sum()),
+        bad_combined=batch.bad_combined or not np.isfinite(norms[len(owners) :].sum()),
     )
 
 
@@ -140,46 +142,55 @@ def _fetch(
 ) -> list[np.ndarray]:
     """Tallies, feature Gramian, flags, scale, block products and norms, as flat arrays."""
     n, device = batch.n, params[0].device
-    flat = partial(_flat, device=device)
-    tallies = _tallies(batch, device)
-    features = flat([] if batch.feature_gramian is None else [batch.feature_gramian])
-    if not len(features):
-        features = tallies.new_zeros(n * n)
-    flags = flat([grad.any() for grad in jacobian.unsorted.values()])
-    if ranks.size > 1:
-        table = flags.new_zeros(len(params), n + 1)
-        table[[i for i, _ in jacobian.unsorted], [j for _, j in jacobian.unsorted]] = flags
+    known, slots, scalars = _tallies(batch)
+    features = [] if batch.feature_gramian is None else [batch.feature_gramian]
+    flags = [grad.any() for grad in jacobian.unsorted.values()]
+    if ranks.size > 1:  # ranks can add only what has the same layout on each
+        dtype = widest_float(device)
+        tallies = torch.as_tensor(known, dtype=dtype, device=device)
+        table = tallies.new_zeros(len(params), n + 1)
+        if scalars:
+            tallies.index_add_(
+                0, torch.tensor(slots, device=device), _flat(scalars, device).to(dtype)
+            )
+        if flags:
+            table[tuple(zip(*jacobian.unsorted, strict=True))] = _flat(flags, device).to(dtype)
         table[sorted(jacobian.reached), n] = 1
-        tallies, features, flags = ranks.means([tallies, features, table.view(-1)])
+        gramian = features[0].to(tallies) if features else tallies.new_zeros(n, n)
+        scalars, features, flags = ([mean] for mean in ranks.means([tallies, gramian, table]))
+        known, slots = np.zeros(5 * n), list(range(5 * n))
 
     loose = [*jacobian.heads.values(), *jacobian.combined.values()]
     if wide:
         loose = [as_real(grad).to(widest_float(grad.device)) for grad in loose]
-    parts = [
-        tallies,
-        features,
-        flags,
-        tallies.new_ones(1) if batch.scale is None else flat([batch.scale]),
-        flat([block.products(wide=wide) for block in jacobian.blocks if batch.has_rows]),
-        flat(list(torch._foreach_norm(loose)) if loose else []),
-    ]
-    host, start, arrays = torch.cat(parts).cpu().numpy().astype(np.float64, copy=False), 0, []
-    for part in parts:
-        arrays.append(host[start : (start := start + part.shape[0])])
+    products = [x for block in jacobian.blocks if batch.has_rows for x in block.products(wide=wide)]
+    norms = list(torch._foreach_norm(loose)) if loose else []
+    scale = [] if batch.scale is None else [batch.scale]
+    sums, *arrays = _to_host([scalars, features, flags, scale, products, norms], device)
+    return [known + np.bincount(slots, sums, 5 * n), *arrays]
+
+
+def _to_host(groups: list[list[Tensor]], device: torch.device) -> list[np.ndarray]:
+    """Each group of tensors of one shape as a flat float64 array."""
+    parts = [_flat(group, device) for group in groups if group]
+    host = torch.cat(parts).cpu().double().numpy() if parts else np.empty(0)
+    start, arrays = 0, []
+    for group in groups:
+        size = len(group) and len(group) * group[0].numel()
+        arrays.append(host[start : (start := start + size)])
     return arrays
 
 
 def _flat(tensors: list[Tensor], device: torch.device) -> Tensor:
-    """Tensors of one shape as one vector, in the device's widest float."""
-    dtype = widest_float(device)
-    if not tensors:
-        return torch.empty(0, dtype=dtype, device=device)
-    moved = [t if t.device == device else t.to(device, dtype) for t in tensors]
-    return torch.stack(moved).to(dtype).view(-1)
+    moved = [t if t.device == device else t.to(device, widest_float(device)) for t in tensors]
+    return torch.stack(moved).view(-1)
 
 
-def _tallies(batch: Batch, device: torch.device) -> Tensor:
-    """Five rows by objective: has a loss, sum of losses, has a graph, count and sum of values."""
+def _tallies(batch: Batch) -> tuple[np.ndarray, list[int], list[Tensor]]:
+    """Five rows by objective: has a loss, sum of losses, has a graph, count and sum of values.
+
+    Returns what the host knows of them, flat, and where to add which scalars of the device.
+    """
     n = batch.n
     known = np.zeros((5, n))
     slots, scalars = [], []
@@ -187,7 +198,8 @@ def _tallies(batch: Batch, device: torch.device) -> Tensor:
         known[0, j] = 1
         slots.append(n + j)
         scalars.append(loss)
-    known[2, list(batch.trainable)] = 1
+    for j in batch.trainable:
+        known[2, j] = 1
     for j, value in batch.values or ():
         if isinstance(value, Tensor):
             finite = value.isfinite()
@@ -195,6 +207,4 @@ def _tallies(batch: Batch, device: torch.device) -> Tensor:
             scalars += [finite, value.where(finite, 0)]
         elif np.isfinite(value):
             known[3:, j] += 1, value
-    tallies = torch.as_tensor(known.ravel(), dtype=widest_float(device), device=device)
-    index = torch.tensor(slots, dtype=torch.long, device=device)
-    return tallies.index_add_(0, index, _flat(scalars, device))
+    return known.ravel(), slots, scalars

@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 from mogd import MinNormOptimizer
-from tests.mogd.plain import Net, fit
+from tests.mogd.plain import Net, batch, fit
 
 
 def live_bytes():
@@ -38,3 +38,12 @@ def test_nothing_grows_with_the_steps(features):
         fit(net, opt, range(300), features=features)
         sizes.append((live_bytes(), len(pickle.dumps(opt))))
     assert sizes[1] == pytest.approx(sizes[0], abs=256)
+
+
+def test_with_features_the_trunks_gradient_is_held_once():
+    net = Net(trunk=nn.Sequential(nn.Linear(4, 5000), nn.Linear(5000, 6)))
+    trunk, before = sum(param.nbytes for param in net.trunk.parameters()), live_bytes()
+    opt, (x, y) = MinNormOptimizer(net.parameters(), 3), batch(0)
+    features = net.trunk(x)
+    opt.backward(net.losses(features, y), features=features)
+    assert (live_bytes() - before) / trunk == pytest.approx(1, abs=0.05)

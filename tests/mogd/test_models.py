@@ -8,7 +8,7 @@ from torch import nn
 from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 
-from mogd import MinNormOptimizer
+from mogd import MinNormOptimizer, SkippedStepWarning
 from tests.mogd.plain import TEXTBOOK, Net, batch, flat, grads, jacobian, min_norm_direction, step
 
 
@@ -155,3 +155,36 @@ def test_bf16_beside_fp32_is_averaged_in_fp32():
         results.append(opt.diagnostics())
         assert a.grad.dtype == dtype
     assert results[1] == pytest.approx(results[0], rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("trunk", "dtype"),
+    [
+        (lambda a, b: a + b, torch.float64),  # one tensor for both
+        (lambda a, b: a + b.sgn(), torch.float64),  # zeros that cannot be written to
+        (lambda a, b: (a.conj() * b).real, torch.complex128),  # a lazy conjugate
+    ],
+)
+def test_with_features_each_grad_is_an_ordinary_tensor_of_its_own(trunk, dtype):
+    a, b = params = [torch.randn(3, dtype=dtype, requires_grad=True) for _ in range(2)]
+    opt, z = MinNormOptimizer(params, 2), trunk(a, b)
+    losses = [z.square().sum(), (z - 1).square().sum()]
+    opt.backward(losses, features=z, retain_graph=True)
+    expected = torch.autograd.grad(opt.coefficients @ torch.stack(losses), params)
+    for param in params:
+        param.grad.mul_(2)
+    assert_close([a.grad, b.grad], [2 * grad for grad in expected])
+    opt.step()
+
+
+def test_with_features_an_overflow_in_the_trunk_spoils_the_whole_accumulated_step():
+    net = Net()
+    opt, start = MinNormOptimizer(net.parameters(), 3), flat(net.parameters())
+    hook = net.trunk[0].weight.register_hook(lambda grad: grad * torch.inf)
+    x, y = batch(0)
+    with pytest.warns(SkippedStepWarning):
+        opt.backward(net.losses(z := net.trunk(x), y), features=z)
+    hook.remove()
+    opt.backward(net.losses(z := net.trunk(x), y), features=z)
+    opt.step()
+    assert_close(flat(net.parameters()), start)
