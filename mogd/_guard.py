@@ -15,6 +15,7 @@ _PRECISION = 0.02  # values are smoothed until their error is about this share o
 _SLOWEST = 0.02  # the least share of a new value in the smoothed one
 _FORGET = 1e-3  # share of a shortfall that is forgiven at each step
 _DOUBT = 7.0  # standard errors that a range must exceed before the guard acts in full
+_WARM_UP = 8  # values that tell the noise, before one can count as the best
 _PATIENCE = 100  # steps for which a shortfall may shut another objective out
 
 
@@ -25,7 +26,7 @@ class Progress:
     counts: np.ndarray
     first: np.ndarray
     record: np.ndarray  # the lowest smoothed value
-    best: np.ndarray  # the same, less what has been forgiven
+    best: np.ndarray  # the lowest with its error added, less what has been forgiven
     streak: np.ndarray  # steps in a row for which this objective has shut another out
     smoothed: np.ndarray
     last: np.ndarray
@@ -81,24 +82,15 @@ class Guard:
         error = noise * np.sqrt(rate / (2 - rate))
 
         # A loss that rose for outside reasons cannot win its best back, so the best follows it.
-        behind = np.maximum(smoothed - old.best, 0.0) * (counts > 1)
+        sure = smoothed + error
+        behind = np.maximum(sure - old.best, 0.0) * (counts > _WARM_UP)
         shares = _share(behind, self._range(old), 0.0)
         shut_out = weights.min(initial=1.0) * len(weights) < 0.1
         streak = (old.streak + 1) * (shut_out & (shares > shares.max() / 2))
-        best = smoothed - behind * (1 - _FORGET) * (streak < _PATIENCE)
+        best = sure - behind * (1 - _FORGET) * (streak < _PATIENCE)
         record = np.where(counts == 1, values, np.minimum(old.record, smoothed))
-        new = (
-            counts,
-            first,
-            record,
-            best,
-            streak % _PATIENCE,
-            smoothed,
-            values,
-            slope,
-            noise,
-            error,
-        )
+        streak %= _PATIENCE
+        new = counts, first, record, best, streak, smoothed, values, slope, noise, error
         if not seen.all():
             new = np.where(seen, new, list(vars(old).values()))  # type: ignore[assignment]
         self.progress = Progress(*new)
@@ -122,7 +114,7 @@ class Guard:
 
     def _regressions(self, now: Progress) -> np.ndarray:
         width = self._range(now)
-        shares = _share(now.smoothed - now.best - now.error, width, 0.0).clip(0.0, 1.0)
+        shares = _share(now.smoothed - now.best, width, 0.0).clip(0.0, 1.0)
         if not shares.any():
             return shares
         # An objective whose values are too noisy to show a loss cannot push back, so the others

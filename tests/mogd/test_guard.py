@@ -53,6 +53,14 @@ def test_the_guard_leaves_noise_free_descent_alone():
     torch.testing.assert_close(*ends)
 
 
+def test_a_lucky_first_value_does_not_capture_the_weights():
+    x = torch.zeros(2, requires_grad=True)
+    opt = MinNormOptimizer([x], 2, lr=1e-4)
+    for t in range(60):
+        step(opt, -x, values=[(-1) ** t if t else -3, -t])
+    assert float(opt.weights[0]) == pytest.approx(0.5, abs=0.05)
+
+
 def test_the_guard_forgets_a_rise_from_outside():
     x = torch.zeros(2, requires_grad=True)
     opt = MinNormOptimizer([x], 2, lr=1e-4)
