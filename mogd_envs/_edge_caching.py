@@ -1,5 +1,6 @@
 """Edge caching with multicast: the problem of the MO-A2C paper."""
 
+import math
 import os
 from dataclasses import dataclass, field
 from numbers import Integral
@@ -73,10 +74,9 @@ class EdgeCaching:
             bandwidth: w, the file's band in MHz.
             total_bandwidth: W, over which the power is spread.
         """
-        # A band of 0 needs an infinite signal-to-noise ratio, and erfc(0) is 1.
-        with np.errstate(divide="ignore", over="ignore"):
-            threshold = np.expm1(np.divide(np.log(2) * self.rate, np.abs(bandwidth)))
-            reach = np.sqrt(self.power / (threshold * np.maximum(total_bandwidth, 1e-300)))
+        least = self.rate / 500  # a narrower band needs a signal-to-noise ratio above 2**500
+        threshold = np.expm1(math.log(2) * self.rate / np.maximum(bandwidth, least))
+        reach = np.sqrt(self.power / np.maximum(total_bandwidth, least) / threshold)
         return erfc(np.pi**2 / 4 * self.station_density * cached * reach)
 
     def spaces(self) -> tuple[Box, Box, Box]:

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from mogd_rl._actions import Decoder
 from mogd_rl._config import Config
+from mogd_rl._gaussian import gaussian_terms
 from mogd_rl._observations import Encoder
 
 _SMALL = 100_000  # parameters up to which NumPy evaluates a few rows faster than torch
@@ -147,12 +148,16 @@ class Actor(nn.Module):
         """From inputs to numbers and choices: drawn with ``rng``, or else the most likely."""
         network, std = self.network.frozen(), self.log_std.detach().exp().cpu().numpy()
         columns, padding = self.columns.cpu().numpy(), self.padding.cpu().numpy()
+        generator = None  # torch draws normals twice as fast as NumPy
+        if len(std) and rng is not None:
+            generator = torch.Generator().manual_seed(int(rng.integers(2**63)))
 
         def sample(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             outputs = network(rows)
             numbers, choices = outputs[:, : len(std)], np.empty((len(rows), 0), dtype=np.int64)
-            if len(std) and rng is not None:
-                numbers = numbers + std * rng.standard_normal(numbers.shape, dtype=np.float32)
+            if generator is not None:
+                draws = torch.empty_like(torch.from_numpy(numbers)).normal_(generator=generator)
+                numbers = numbers + std * draws.numpy()
             if len(columns):
                 logits = outputs[:, columns] + padding
                 noise = 0 if rng is None else rng.gumbel(size=logits.shape)
@@ -167,11 +172,7 @@ class Actor(nn.Module):
         log_probs, entropy, overshoot = outputs.new_zeros(()), None, None
         if self.n_numbers:
             means = outputs[:, : self.n_numbers] if len(self.columns) else outputs
-            precisions = (-2 * self.log_std).exp()
-            log_probs = (means - numbers).square() @ (-0.5 * precisions) - self.log_std.sum()
-            inside = means.detach().clamp(*self.limits)
-            if not torch.equal(means, inside):
-                overshoot = (means - inside).square().sum(1)
+            log_probs, overshoot = gaussian_terms(means, self.log_std, numbers, self.limits)
         if len(self.columns):
             one = not self.n_numbers and len(self.columns) == 1
             logits = outputs[:, None] if one else outputs[:, self.columns] + self.padding
