@@ -131,8 +131,9 @@ class Actor(nn.Module):
         self.n_numbers, sizes = decoder.limits.shape[1], torch.tensor(decoder.choices).long()
         n_outputs = self.n_numbers + sum(decoder.choices)
         # An Adam step moves the outputs in proportion to the inputs' norm. Dividing that out lets
-        # one learning rate suit two inputs and two hundred.
-        gain = 10 / math.sqrt(encoder.n_active) if config.normalize_observations else 1.0
+        # one learning rate suit two inputs and two hundred. Logits have farther to go than means.
+        reach = 10 if self.n_numbers else 16
+        gain = reach / math.sqrt(encoder.n_active) if config.normalize_observations else 1.0
         self.network = Network(
             encoder, config.actor_hidden, n_outputs, config.activation, output_gain=gain
         )
