@@ -20,7 +20,8 @@ from mogd_rl._rollout import Rollout
 
 _MEMORY = 50  # rollouts over which advantages and value targets are standardised
 _SPREAD_RATE = 20  # times lr: log_std moves alone, where many weights move a mean together
-_CRITIC_REFRESH = 8  # its weights hardly move, so most steps can take one backward pass
+# Weights from a long average hardly move, so most steps can take one backward pass.
+_ACTOR_REFRESH, _CRITIC_REFRESH = 4, 16
 # Returns answer a step only when episodes end. At full strength the weights would swing.
 _GUARD_STRENGTH, _PREFERENCE_STRENGTH = 0.1, 0.2
 
@@ -61,6 +62,7 @@ class Agent:
         if config.preference:
             assert config.ideal and config.reference
             span = (-np.array([config.ideal, config.reference]) * self.scale).T.tolist()
+        steady = common["normalize"] and config.averaging > 0
         self.actor_optimizer = MinNormOptimizer(
             [{"params": list(self.actor.network.parameters())}, {"params": [self.actor.log_std]}],
             n,
@@ -68,6 +70,7 @@ class Agent:
             guard=_PREFERENCE_STRENGTH if span else _GUARD_STRENGTH * (config.guard and n > 1),
             preference=config.preference,
             span=span,
+            refresh_every=_ACTOR_REFRESH if steady and not span else 1,
             **common,
         )
         self.critic_optimizer = MinNormOptimizer(
@@ -75,7 +78,7 @@ class Agent:
             n,
             averaging=min(config.averaging, 0.9) if common["normalize"] else 0.0,
             guard=False,  # the targets move, so a rising loss means nothing
-            refresh_every=_CRITIC_REFRESH if common["normalize"] else 1,
+            refresh_every=_CRITIC_REFRESH if steady else 1,
             **common,
         )
 
