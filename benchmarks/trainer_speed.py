@@ -23,7 +23,7 @@ ENVS = ("mogd/EdgeCaching-v0", "mo-mountaincar-v0")
 
 
 def ours(config: mogd_rl.Config) -> float:
-    """Steps a second of a whole ``train``, with its evaluations, checkpoints and picture."""
+    """Steps a second of a whole ``train``, with its checkpoints and picture."""
     with TemporaryDirectory() as folder:
         began = time.perf_counter()
         return mogd_rl.train(config, out=folder).steps / (time.perf_counter() - began)
@@ -68,8 +68,9 @@ def main(argv: Sequence[str] | None = None) -> None:
     warnings.filterwarnings("ignore", ".*precision lowered")
     speeds = {}
     for env in ENVS[: 1 if bench.quick else None]:
-        for algo, steps in (("mo-a2c", 102_400), ("mo-ppo", 51_200)):
-            config = mogd_rl.Config.model_validate({"env": env, "algo": algo, "total_steps": 256})
+        for algo, steps in (("mo-a2c", 256_000), ("mo-ppo", 51_200)):
+            settings = {"env": env, "algo": algo, "total_steps": 256, "eval_episodes": 0}
+            config = mogd_rl.Config.model_validate(settings)
             if not bench.quick:
                 ours(config)  # loads what a first run imports
                 config = config.replace(total_steps=steps)
