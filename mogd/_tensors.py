@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 _CHUNK = 2**16  # columns that go to float64 at a time
-_LONG = 2**19  # columns from which oneDNN is several times as fast as BLAS on so few rows
+# oneDNN is up to four times as fast as BLAS on rows this long, or on more rows that are shorter.
+_LONG, _MANY, _SHORTER = 2**19, 8, 2**15
 
 
 def working_dtype(tensor: Tensor) -> torch.dtype:
@@ -25,7 +26,7 @@ def as_real(tensor: Tensor) -> Tensor:
 def inner_products(left: Tensor, right: Tensor, *, wide: bool) -> Tensor:
     """``left @ right.T``. ``wide`` takes it in float64, where no float32 square overflows."""
     if not wide:
-        if left.shape[1] >= _LONG and _onednn_takes(left):
+        if left.shape[1] >= (_LONG if len(left) < _MANY else _SHORTER) and _onednn_takes(left):
             return torch.ops.mkldnn._linear_pointwise(left, right, None, "none", [], "")
         return left @ right.T
     dtype = widest_float(left.device)

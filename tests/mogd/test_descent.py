@@ -47,12 +47,13 @@ def test_averaged_weights_multiply_the_current_gradients(monkeypatch, block_size
         assert_close(grads(net.trunk), weights @ (rows / norms))
 
 
-def test_long_float32_rows_give_the_plain_weights():
+@pytest.mark.parametrize(("n", "size"), [(3, 2**19 + 7), (10, 2**15 + 7)])
+def test_long_float32_rows_give_the_plain_weights(n, size):
     torch.manual_seed(0)
-    x, history = torch.zeros(2**19 + 7, requires_grad=True), []
-    opt = MinNormOptimizer([x], 3, averaging=0.5, normalize=False, guard=False)
+    x, history = torch.zeros(size, requires_grad=True), []
+    opt = MinNormOptimizer([x], n, averaging=0.5, normalize=False, guard=False)
     for _ in range(3):
-        history.append(torch.randn(3, len(x)) * torch.tensor([[1], [2], [3]]) + 0.5)
+        history.append(torch.randn(n, size) * torch.linspace(1, 3, n)[:, None] + 0.5)
         step(opt, history[-1] @ x)
     average = sum(2.0**t * rows for t, rows in enumerate(history)).double()
     assert_close(opt.weights, plain_weights(average @ average.T).float(), rtol=0, atol=1e-4)
