@@ -63,14 +63,15 @@ class Agent:
             assert config.ideal and config.reference
             span = (-np.array([config.ideal, config.reference]) * self.scale).T.tolist()
         steady = common["normalize"] and config.averaging > 0
+        refresh = _ACTOR_REFRESH if steady and not span else 1
         self.actor_optimizer = MinNormOptimizer(
             [{"params": list(self.actor.network.parameters())}, {"params": [self.actor.log_std]}],
             n,
-            averaging=config.averaging if n > 1 else 0.0,
+            averaging=config.averaging**refresh if n > 1 else 0.0,  # the same reach in updates
             guard=_PREFERENCE_STRENGTH if span else _GUARD_STRENGTH * (config.guard and n > 1),
             preference=config.preference,
             span=span,
-            refresh_every=_ACTOR_REFRESH if steady and not span else 1,
+            refresh_every=refresh,
             **common,
         )
         self.critic_optimizer = MinNormOptimizer(
