@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import mogd_rl
-from benchmarks.harness import TUNING_SEED, Benchmark, summary, table
+from benchmarks.harness import TUNING_SEED, Benchmark, interval, summary, table
 
 SLOTS = 256  # in an episode
 SCALES = ((1, 1, 1), (0.1, 1, 1), (1, 10, 0.1))
@@ -17,6 +17,7 @@ LEVEL = (0.06, 0.35, 0.06)
 # Bandwidth and outage of the best known front. See docs/environments.md.
 KNOWN_BANDWIDTH = (0.040, 0.059, 0.083, 0.117, 0.158, 0.217, 0.262, 0.387, 0.486, 0.737)
 KNOWN_QOS = (0.173, 0.115, 0.076, 0.053, 0.039, 0.028, 0.025, 0.018, 0.016, 0.013)
+_TICKS = (0.02, 0.05, 0.1, 0.2, 0.5)
 
 TUNED: dict[str, dict[str, Any]] = {
     "MO-A2C": {},
@@ -24,8 +25,10 @@ TUNED: dict[str, dict[str, Any]] = {
     "SO-A2C, normalised": {"algo": "so-a2c"},
 }
 ABLATIONS: dict[str, dict[str, Any]] = {
+    "the defaults": {},
     "no averaging": {"averaging": 0},
     "no normalising": {"normalize_rewards": False},
+    "no normalising, at (1, 10, 0.1)": {"normalize_rewards": False, "reward_scale": SCALES[2]},
     "no guard": {"guard": False},
 }
 
@@ -82,7 +85,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         for name, settings in reversed(methods.items())  # the slowest first
         for scale in scales
     }
-    cases |= {name: (methods["MO-A2C"] | change, steps) for name, change in ABLATIONS.items()}
+    cases |= {name: (settings, steps) for name, settings in ABLATIONS.items()}
     results = bench.over_seeds(run, cases)
 
     columns = ["qos", "bandwidth", "backhaul", "outage / best known", "episodes to the level"]
@@ -104,8 +107,12 @@ def main(argv: Sequence[str] | None = None) -> None:
             ax.plot(0.5, 0.119, "k+", label="untrained")
             for name, marker in zip(methods, "osD^", strict=True):
                 qos, bandwidth, _ = np.array([x.costs for x in results[name, scale]]).T
-                ax.plot(bandwidth, qos, marker, ms=5, mfc="none", label=name)
+                (x, dx), (y, dy) = interval(bandwidth), interval(qos)
+                ax.errorbar(x, y, dy, dx, marker, label=name)
             ax.set(title=f"rewards times {scale}", xlabel="bandwidth cost")
+            for axis in (ax.xaxis, ax.yaxis):
+                axis.set_ticks(_TICKS, map(str, _TICKS))
+            ax.minorticks_off()
         axes[0].set_ylabel("qos cost (outage)")
         figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=6)
 
