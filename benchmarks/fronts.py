@@ -104,7 +104,8 @@ def main(argv: Sequence[str] | None = None) -> None:
                     stages = results[env, method]
                     means, halves = zip(*(interval(x) for x in stages[:, 2]), strict=True)
                     ax.errorbar(stages[:, k].mean(axis=1), means, halves, marker="o", label=method)
-                ax.set(xscale="log", xlabel=unit, ylabel="hypervolume", title="" if k else env)
+                ax.set(xlabel=unit, ylabel="hypervolume")
+            column[0].set(xscale="log", title=env)
         figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
 
 
