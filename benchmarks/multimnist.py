@@ -101,17 +101,10 @@ def main(argv: Sequence[str] | None = None) -> None:
     def cells(runs: list[dict[str, Any]]) -> list[str]:
         scores = np.array([one["test"] for one in runs])
         gains = [gain(*pair) for pair in zip(scores, alone, strict=True)]
-        seconds = f"{np.mean([one['seconds'] for one in runs]):.0f}"
-        return [
-            summary(scores[:, :2].mean(1), 1),
-            summary(scores[:, 2], 1),
-            summary(gains, 1),
-            seconds,
-        ]
+        return [summary(x, 1) for x in (scores[:, :2].mean(1), scores[:, 2], gains)]
 
-    names, columns = [*UNTUNED, *criteria], ["accuracy, %", "reconstruction", "gain, %", "seconds"]
-    seconds = sum(np.mean([one["seconds"] for one in results[j]]) for j in range(3))
-    separate = [summary(alone[:, :2].mean(1), 1), summary(alone[:, 2], 1), "0", f"{seconds:.0f}"]
+    names, columns = [*UNTUNED, *criteria], ["accuracy, %", "reconstruction", "gain, %"]
+    separate = [summary(alone[:, :2].mean(1), 1), summary(alone[:, 2], 1), "0"]
     rows = [[name, factor, *cells(results[name, factor])] for factor in factors for name in names]
     bench.write(
         table(["method", "factor", *columns], [*rows, ["each task alone", 1, *separate]]),
