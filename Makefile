@@ -14,8 +14,8 @@ test: $(VENV)/.installed-dev
 	$(BIN)/mypy
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
-wheel-check: $(VENV)/.installed-dev
-	bash .ci/check-wheel $(BIN)/python
+wheel-check:
+	bash .ci/check-wheel $(PYTHON)
 
 # Its full requirements need a C compiler and GMP, for algorithms that the benchmarks do not run.
 peers: $(VENV)/.installed-dev
