@@ -1,6 +1,7 @@
 """Tiny environments with known answers. ``tests.mogd_rl.toys:Toy-v0`` takes them all."""
 
 import os
+from contextlib import suppress
 from pathlib import Path
 
 import gymnasium
@@ -62,13 +63,14 @@ class Toy(gymnasium.Env):
     def step(self, action):
         assert action in self.action_space, action
         self.time, self.steps, reward = self.time + 1, self.steps + 1, self.reward
-        if self.trap and self.steps > 40 and Path(self.trap).exists():
-            if Path(self.trap).read_text() == "die":
-                Path(self.trap).unlink()
-                os._exit(1)
-            if Path(self.trap).read_text() == "once":
-                Path(self.trap).unlink()
-            reward = [0, np.nan]
+        if self.trap and self.steps > 40:
+            with suppress(FileNotFoundError):  # not set, or another process has sprung it
+                kind = Path(self.trap).read_text()
+                if kind in ("die", "once"):
+                    Path(self.trap).unlink()
+                if kind == "die":
+                    os._exit(1)
+                reward = [0, np.nan]
         over = self.time == self.length
         flags = over and self.ending != "truncated", over and self.ending != "terminated"
         return self.observation_space.sample(), reward, *flags, {}
