@@ -1,9 +1,11 @@
 """What the benchmarks share: flags, seeds, parallel runs, intervals, tables and pictures."""
 
 import argparse
+import csv
+import subprocess
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -16,9 +18,12 @@ from scipy import stats
 T = TypeVar("T")
 
 TUNING_SEED = 0
-SEEDS = (101, 102, 103, 104, 105)  # no setting was chosen on these
-PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
-RESULTS = PAGE.with_name("results")
+SEEDS = (201, 202, 203, 204, 205)  # for reports: choose no setting on these
+ROOT = Path(__file__).parents[1]
+PAGES = ROOT / "docs" / "benchmarks"
+RESULTS = ROOT / "docs" / "results"
+
+Scores = dict[str, float]
 
 
 @dataclass
@@ -29,6 +34,8 @@ class Benchmark:
     quick: bool
     out: Path
     jobs: int
+    only: Sequence[str] | None = None
+    commit: str = field(default_factory=lambda: _commit())
 
     @classmethod
     def from_flags(cls, name: str, about: str | None, argv: Sequence[str] | None) -> "Benchmark":
@@ -37,11 +44,17 @@ class Benchmark:
         parser.add_argument("--quick", action="store_true", help="a tiny run, to check the code")
         parser.add_argument("--out", type=Path, help="default: the docs, or runs/ if quick")
         parser.add_argument("--jobs", type=int, default=-1, help="runs at a time (all cores)")
+        parser.add_argument(
+            "--only",
+            nargs="*",
+            metavar="WORD",
+            help="repeat the runs with such a word in their name, and read the rest from NAME.csv",
+        )
         flags = parser.parse_args(argv)
         out = flags.out or (Path("runs", "benchmarks") if flags.quick else RESULTS)
         out.mkdir(parents=True, exist_ok=True)
         torch.set_num_threads(1)
-        return cls(name, flags.quick, out, flags.jobs)
+        return cls(name, flags.quick, out, flags.jobs, flags.only)
 
     @property
     def seeds(self) -> Sequence[int]:
@@ -51,7 +64,9 @@ class Benchmark:
     def map(self, job: Callable[..., T], tasks: Iterable[tuple[Any, ...]]) -> list[T]:
         """``job(*task)`` for each task, in parallel and with one thread each."""
         calls = [joblib.delayed(_one_thread)(job, task) for task in tasks]
-        return joblib.Parallel(self.jobs, batch_size=1, verbose=0 if self.quick else 5)(calls)
+        return joblib.Parallel(
+            self.jobs, batch_size=1, verbose=5 if calls and not self.quick else 0
+        )(calls)
 
     def over_seeds(
         self, job: Callable[..., T], cases: dict[Any, tuple[Any, ...]]
@@ -60,13 +75,40 @@ class Benchmark:
         results = iter(self.map(job, [(*case, s) for case in cases.values() for s in self.seeds]))
         return {key: [next(results) for _ in self.seeds] for key in cases}
 
+    def recorded(
+        self, job: Callable[..., Scores], cases: dict[str, tuple[Any, ...]], seeds: Sequence[int]
+    ) -> dict[str, list[Scores]]:
+        """``job(*case, seed)`` for each named case and seed, kept in NAME.csv with the commit.
+
+        With ``--only``, a run that the file has is repeated only if its name has one of the words.
+        """
+        path = self.out / f"{self.name}.csv"
+        rows = _read_runs(path)
+        for name, case in cases.items():
+            again = self.only is None or any(word in name for word in self.only)
+            due = [seed for seed in seeds if again or (name, seed) not in rows]
+            for seed, scores in zip(due, self.map(job, [(*case, s) for s in due]), strict=True):
+                cells = {key: f"{value:.6g}" for key, value in scores.items()}
+                rows[name, seed] = {"run": name, "seed": str(seed), "commit": self.commit} | cells
+            self.data(rows.values())  # after each case, so that a stopped benchmark loses little
+        return {name: [_scores(rows[name, seed]) for seed in seeds] for name in cases}
+
+    def data(self, rows: Iterable[dict[str, Any]]) -> None:
+        """Save raw results as NAME.csv."""
+        rows = list(rows)
+        with (self.out / f"{self.name}.csv").open("w", encoding="utf-8", newline="") as file:
+            columns = list(dict.fromkeys(key for row in rows for key in row))
+            writer = csv.DictWriter(file, columns, lineterminator="\n")
+            writer.writeheader()
+            writer.writerows(rows)
+
     def write(self, *tables: str) -> None:
-        """Print the tables. Put them on the benchmarks page, or in NAME.md if out was given."""
-        text = "\n\n".join(tables) + "\n"
+        """Print the tables. Put them on their page, or in NAME.md if out was given."""
+        text = "\n\n".join([*tables, f"Measured on commit {self.commit}."]) + "\n"
         print(text)
         path = self.out / f"{self.name}.md"
         if self.out == RESULTS:
-            path, (before, _, after) = PAGE, section(self.name)
+            path, (before, _, after) = page(self.name), section(self.name)
             text = f"{before}\n{text}\n{after}"
         path.write_text(text, encoding="utf-8")
 
@@ -81,12 +123,44 @@ class Benchmark:
         figure.savefig(self.out / f"{self.name}.png")
 
 
+def page(name: str) -> Path:
+    """The page that has a benchmark's tables."""
+    for path in sorted(PAGES.glob("*.md")):
+        if f"<!-- {name} -->\n" in path.read_text(encoding="utf-8"):
+            return path
+    raise LookupError(f"No page in {PAGES} has the lines <!-- {name} --> and <!-- /{name} -->.")
+
+
 def section(name: str) -> tuple[str, str, str]:
-    """The benchmarks page: up to a benchmark's tables, those tables, and the rest."""
+    """A benchmark's page: up to its tables, those tables, and the rest."""
     start, end = f"<!-- {name} -->\n", f"<!-- /{name} -->"
-    before, rest = PAGE.read_text(encoding="utf-8").split(start)
+    before, rest = page(name).read_text(encoding="utf-8").split(start)
     tables, after = rest.split(end)
     return before + start, tables, end + after
+
+
+def _commit() -> str:
+    """The checkout's commit, with a plus if its code has changed since."""
+
+    def git(*words: str) -> str:
+        return subprocess.check_output(["git", *words], cwd=ROOT, text=True).strip()
+
+    try:
+        changed = git("status", "--porcelain", "--", "*.py")
+        return git("rev-parse", "--short", "HEAD") + ("+" if changed else "")
+    except (OSError, subprocess.CalledProcessError):
+        return "unknown"
+
+
+def _read_runs(path: Path) -> dict[tuple[str, int], dict[str, str]]:
+    if not path.exists():
+        return {}
+    with path.open(encoding="utf-8", newline="") as file:
+        return {(row["run"], int(row["seed"])): row for row in csv.DictReader(file)}
+
+
+def _scores(row: dict[str, str]) -> Scores:
+    return {k: float(x) for k, x in row.items() if x and k not in ("run", "seed", "commit")}
 
 
 def _one_thread(job: Callable[..., T], task: tuple[Any, ...]) -> T:

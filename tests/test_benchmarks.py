@@ -1,3 +1,4 @@
+import re
 from importlib import import_module
 
 import numpy as np
@@ -6,15 +7,11 @@ import pytest
 from benchmarks import harness, step_cost
 from benchmarks.models import mlp
 
-NAMES = [
-    "concave_front",
-    "edge_caching",
-    "fronts",
-    "multimnist",
-    "step_cost",
-    "theorem",
-    "trainer_speed",
-]
+NAMES = sorted(
+    name
+    for page in harness.PAGES.glob("*.md")
+    for name in re.findall(r"^<!-- (\w+) -->$", page.read_text(encoding="utf-8"), re.M)
+)
 
 
 @pytest.mark.filterwarnings("ignore")  # the peers'
@@ -25,6 +22,18 @@ def test_the_quick_form_writes_its_tables_and_picture(tmp_path, name):
     assert " nan " not in text
     assert text.count("\n| ---") == harness.section(name)[1].count("\n| ---") > 0
     assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_only_the_chosen_runs_and_the_missing_ones_are_repeated(tmp_path):
+    def results(offset, seeds, *flags):
+        bench = harness.Benchmark.from_flags("x", "", ["--out", str(tmp_path), "--jobs=1", *flags])
+        cases = {"a peer, tuned": (offset,), "ours": (offset,)}
+        runs = bench.recorded(lambda offset, seed: {"error": offset + seed}, cases, seeds)
+        return [[one["error"] for one in each] for each in runs.values()]
+
+    assert results(10, [1]) == [[11], [11]]
+    assert results(20, [1, 2], "--only", "ours") == [[11, 22], [21, 22]]
+    assert results(30, [1, 2]) == [[31, 32], [31, 32]]
 
 
 def test_the_interval_is_students():
