@@ -59,7 +59,7 @@ def mean_curves(runs: Sequence[np.ndarray], marks: Sequence[int]) -> Curves:
 def main(argv: Sequence[str] | None = None) -> None:
     """Run the benchmark."""
     bench = Benchmark.from_flags("theorem", __doc__, argv)
-    seeds, last = (range(1), 10) if bench.quick else (range(101, 121), 2000)
+    seeds, last = (range(1), 10) if bench.quick else (range(201, 221), 2000)
     marks = np.unique(np.geomspace(1, last, 16).round().astype(int)).tolist()
     curves = {
         rule: mean_curves(bench.map(run, [(rule, marks, seed) for seed in seeds]), marks)
