@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test wheel-check peers benchmarks
+.PHONY: demo test docs wheel-check peers benchmarks
 
 demo: $(VENV)/.installed
 	$(BIN)/mogd-rl train
@@ -12,13 +12,18 @@ test: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+
+docs: $(VENV)/.installed-dev
+	$(BIN)/mkdocs build --strict
 
 wheel-check:
 	bash .ci/check-wheel $(PYTHON)
 
 # Its full requirements need a C compiler and GMP, for algorithms that the benchmarks do not run.
 peers: $(VENV)/.installed-dev
+	$(INSTALL) --editable ".[benchmarks]"
 	$(INSTALL) --no-deps morl-baselines==1.3.0
 	$(INSTALL) --no-warn-conflicts pymoo wandb
 

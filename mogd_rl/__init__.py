@@ -3,15 +3,17 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from mogd_rl._config import Config
+from mogd_rl._config.config import Config
 from mogd_rl._errors import InputError, Interrupted, RunError
 
 if TYPE_CHECKING:
-    from mogd_rl._evaluate import Evaluation, evaluate
-    from mogd_rl._front import front
-    from mogd_rl._plot import plot
-    from mogd_rl._policy import Policy, load
-    from mogd_rl._train import Run, resume, train
+    from mogd_rl._front.search import front
+    from mogd_rl._learn.play import Evaluation
+    from mogd_rl._policy.policy import Policy
+    from mogd_rl._run.evaluate import evaluate
+    from mogd_rl._run.train import Run, resume, train
+    from mogd_rl._show.curves import plot
+    from mogd_rl._store.checkpoint import load
 
 __all__ = [
     "Config",
@@ -31,15 +33,13 @@ __all__ = [
 
 # These load torch or matplotlib, which `mogd-rl --help` and environment workers do without.
 _LAZY = {
-    "Evaluation": "_evaluate",
-    "evaluate": "_evaluate",
-    "front": "_front",
-    "plot": "_plot",
-    "Policy": "_policy",
-    "load": "_policy",
-    "Run": "_train",
-    "resume": "_train",
-    "train": "_train",
+    "Evaluation": "_learn.play",
+    "evaluate": "_run.evaluate",
+    "front": "_front.search",
+    "plot": "_show.curves",
+    "Policy": "_policy.policy",
+    "load": "_store.checkpoint",
+    **dict.fromkeys(("Run", "resume", "train"), "_run.train"),
 }
 
 

@@ -45,7 +45,7 @@ def test_a_pages_examples_run_in_order(page, tmp_path):
     run([sys.executable, "page.py"], tmp_path)
 
     commands = [line.split("  #")[0] for block in blocks(page, "sh") for line in block.splitlines()]
-    lines = ["import shlex", "from mogd_rl._cli import app"]
+    lines = ["import shlex", "from mogd_rl._cli.commands import app"]
     for command in (x.removeprefix("mogd-rl ") for x in commands if x.startswith("mogd-rl ")):
         extra = {
             "train": SHORT,

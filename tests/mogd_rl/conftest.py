@@ -5,13 +5,14 @@ import warnings
 import pytest
 
 import mogd_rl
-from mogd_rl import _cli, _plot
+from mogd_rl import _cli
+from mogd_rl._show import curves
 
 
 @pytest.fixture
 def train(tmp_path, monkeypatch):
     """A short run in a new folder. It skips the picture, which would take most of its time."""
-    monkeypatch.setattr(_plot, "plot", lambda folders: None)
+    monkeypatch.setattr(curves, "plot", lambda folders: None)
     folders = (tmp_path / f"run{k}" for k in itertools.count())
 
     def run(**settings):

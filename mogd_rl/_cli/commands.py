@@ -1,0 +1,122 @@
+"""The ``mogd-rl`` command."""
+
+import json
+import os
+import signal
+import sys
+import warnings
+from contextlib import redirect_stdout
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+import mogd_rl
+from mogd_rl._cli.flags import with_config_flags
+from mogd_rl._config.config import Config
+from mogd_rl._errors import InputError, Interrupted, RunError
+from mogd_rl._show.report import Report
+from mogd_rl._text import printable
+
+app = typer.Typer(
+    help="Train policies on several rewards at once.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+Folder = Annotated[Path, Argument(metavar="DIR", help="A run folder.")]
+
+
+@app.command()
+@with_config_flags
+def train(config: Config) -> None:
+    """Train a policy in a new run folder."""
+    mogd_rl.train(config, verbose=True)
+
+
+@app.command()
+def resume(
+    folder: Folder,
+    total_steps: Annotated[int | None, Option(help="A new length for the whole run.")] = None,
+) -> None:
+    """Go on with a run, or extend a finished one."""
+    mogd_rl.resume(folder, total_steps, verbose=True)
+
+
+@app.command("eval")
+def evaluate(
+    folder: Folder,
+    episodes: Annotated[int, Option(help="How many to play.")] = 32,
+    seed: Annotated[int, Option(help="Episode i starts with this seed plus i.")] = 0,
+    stochastic: Annotated[bool, Option("--stochastic", help="Draw the actions.")] = False,
+    as_json: Annotated[bool, Option("--json", help="Print one JSON object.")] = False,
+) -> None:
+    """Measure the returns of a run's policy, in the environment's own units."""
+    with redirect_stdout(sys.stderr):  # what an environment prints must not spoil the JSON
+        result = mogd_rl.evaluate(folder, episodes, seed=seed, stochastic=stochastic)
+    if as_json:
+        print(json.dumps(asdict(result)))
+        return
+    report = Report()
+    report.say(f"{result.episodes} episodes of {result.mean_length:g} steps on average")
+    rows = zip(result.objectives, result.mean_return, result.mean_discounted_return, strict=True)
+    report.table(["objective", "return", "discounted return"], rows)
+
+
+@app.command()
+def plot(
+    folders: Annotated[list[Path], Argument(metavar="DIR...", help="Run folders.")],
+    out: Annotated[Path | None, Option(help="A .png, .svg or .pdf file.")] = None,
+) -> None:
+    """Draw returns, weights and gradient conflict, with a band over seeds."""
+    Report().say(f"Learning curves: {mogd_rl.plot(folders, out)}")
+
+
+@app.command()
+@with_config_flags
+def front(
+    config: Config,
+    points: Annotated[int, Option(help="Policies to train.", rich_help_panel="Front")] = 7,
+    jobs: Annotated[
+        int | None, Option(help="Runs at a time. Default: all cores.", rich_help_panel="Front")
+    ] = None,
+) -> None:
+    """Train policies along the Pareto front. Run it again to finish what is missing."""
+    mogd_rl.front(config, points=points, jobs=jobs, verbose=True)
+
+
+def main() -> None:
+    """Run the command, and report an expected failure in one line."""
+    warnings.showwarning = _show_warning
+    try:
+        app(prog_name="mogd-rl")
+    except InputError as error:
+        _exit(f"Error: {error}", 2)
+    except RunError as error:
+        _exit(f"Error: {error}", 1)
+    except SystemExit as end:
+        # Typer turns every KeyboardInterrupt into a silent exit.
+        cause: BaseException | None = end
+        while cause and not isinstance(cause, KeyboardInterrupt):
+            cause = cause.__cause__ or cause.__context__
+        if isinstance(cause, Interrupted):
+            _exit(cause.message, 128 + cause.signal)
+        if cause:
+            _exit(
+                "Stopped. What was saved stays: resume, or the same front command, goes on.",
+                128 + signal.SIGINT,
+            )
+        raise
+
+
+def _exit(message: str, code: int) -> None:
+    if code == 1 or os.environ.get("RANK", "0") == "0":  # only a RunError may be one rank's alone
+        print(printable(message), file=sys.stderr)
+    sys.exit(code)
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"Warning: {printable(message)}", file=sys.stderr)

@@ -1,0 +1,143 @@
+"""The settings of learning, with their defaults and presets."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import field_validator, model_validator
+
+from mogd_rl._config.fields import Folded, Group, Numbers, Widths, fold, listed_under
+
+MAX_BATCH = 2**22  # n_envs * n_steps
+# Preferences and fronts are about undiscounted returns. A lower discount hides their far ends.
+FAR_SIGHTED = 0.98
+
+_PPO: dict[str, Any] = {"n_steps": 128}
+_PAPER: dict[str, Any] = {
+    "n_envs": 1,
+    "n_steps": 256,
+    "gamma": 0.96,
+    "gae_lambda": 0.0,
+    "optimizer": "sgd",
+    "lr": 1e-3,
+    "critic_lr": 1e-3,
+    "anneal": False,
+    "loss_reduction": "sum",
+    "max_grad_norm": 0.0,
+    "ent_coef": 0.0,
+    "bound_coef": 0.0,
+    "guard": False,
+    "averaging": 0.95,
+    "normalize_rewards": False,
+    "normalize_advantages": False,
+    "normalize_observations": False,
+    "actor_hidden": (128,),
+    "critic_hidden": (64,),
+    "activation": "relu",
+}
+_run, _goal, _data, _update, _net = map(
+    listed_under, ("Run", "Objectives", "Rollout", "Update", "Networks")
+)
+
+
+class Objectives(Group):
+    """What the run aims for."""
+
+    reward_scale: Numbers | None = _goal(None, "Multiply the rewards that the learner sees.")
+    weights: Numbers | None = _goal(None, "The weights of so-a2c and so-ppo. By default equal.")
+    preference: Numbers | None = _goal(None, "End where the gains are in these proportions.")
+    reference: Numbers | None = _goal(None, "The worst mean returns of interest: gain 0.")
+    ideal: Numbers | None = _goal(None, "The best mean returns within reach: gain 1.")
+    normalize_rewards: bool = _goal(True, "Divide each objective's units out.")
+    guard: bool = _goal(True, "Give more weight to an objective whose return is slipping.")
+    averaging: float = _goal(0.99, "Decay of the actor's average Jacobian.", ge=0, lt=1)
+
+    @field_validator("reward_scale")
+    @classmethod
+    def _positive(cls, value: Any) -> Any:
+        if value is not None and min(value, default=0) <= 0:
+            raise ValueError("give one number above zero for each objective")
+        return value
+
+    @field_validator("weights", "preference")
+    @classmethod
+    def _shares(cls, value: Any) -> Any:
+        if value is not None and (min(value, default=0) < 0 or not any(value)):
+            raise ValueError("give numbers that are not negative, with at least one above zero")
+        return value
+
+
+class Update(Group):
+    """How a step is taken."""
+
+    optimizer: Annotated[Literal["adam", "sgd"], Folded] = _update("adam", "The base optimizer.")
+    lr: float = _update(3e-4, "The actor's learning rate.", gt=0)
+    critic_lr: float = _update(3e-3, "The critic's learning rate.", gt=0)
+    anneal: bool = _update(True, "Lower the rates and ent_coef linearly to 0.")
+    loss_reduction: Annotated[Literal["mean", "sum"], Folded] = _update("mean", "Over a batch.")
+    max_grad_norm: float = _update(0.5, "Clip gradients to this norm. 0 is off.", ge=0)
+    ent_coef: float = _update(0.1, "Entropy bonus of discrete actions.", ge=0)
+    bound_coef: float = _update(1.0, "Penalty on action means outside the bounds.", ge=0)
+    n_epochs: int = _update(4, "PPO: passes over a rollout.", ge=1, le=1000)
+    n_minibatches: int = _update(4, "PPO: steps in a pass.", ge=1)
+    clip_range: float = _update(0.2, "PPO: how far a probability ratio may move.", gt=0)
+
+
+class Networks(Group):
+    """The shape of the actor and the critic."""
+
+    actor_hidden: Widths = _net((128,), "Widths of the actor's hidden layers.")
+    critic_hidden: Widths = _net((64, 64), "Widths of the critic's hidden layers.")
+    activation: Annotated[Literal["tanh", "relu"], Folded] = _net("relu", "Of the hidden layers.")
+    init_std: float = _net(0.3, "First spread of continuous actions, scaled to [-1, 1].", gt=0)
+    normalize_observations: bool = _net(True, "Standardise inputs by running moments.")
+
+
+class Learning(Networks, Update, Objectives):
+    """All that a trainer reads."""
+
+    algo: Annotated[Literal["mo-a2c", "so-a2c", "mo-ppo", "so-ppo"], Folded] = _run(
+        "mo-a2c", "mo- takes min-norm steps, and so- trains on a weighted sum."
+    )
+    preset: Annotated[Literal["default", "paper"], Folded] = _run(
+        "default", "paper is the paper's Algorithm 1 with its settings."
+    )
+    seed: int = _run(0, "Of the networks, the actions and the environments.", ge=0, lt=2**63)
+    total_steps: int = _run(512_000, "Environment steps, rounded up to a rollout.", ge=1, lt=2**63)
+    device: str = _run("cpu", "The torch device of the networks.")
+
+    n_envs: int = _data(16, "Copies of the environment, over all ranks.", ge=1, le=4096)
+    n_steps: int = _data(16, "Steps of each copy in a rollout (PPO: 128).", ge=1, le=65_536)
+    workers: int = _data(0, "Subprocesses that step the copies, for slow ones.", ge=0, le=256)
+    gamma: float = _data(0.96, "The discount (fronts, preferences: 0.98).", ge=0, le=1)
+    gae_lambda: float = _data(0.8, "0 gives one-step advantages, 1 full returns.", ge=0, le=1)
+    normalize_advantages: bool = _data(True, "Standardise advantages and value targets.")
+
+    @property
+    def multi_objective(self) -> bool:
+        """Whether the learner keeps the rewards apart."""
+        return self.algo.startswith("mo-")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _fill_in(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
+            return given
+        algo = str(fold(given.get("algo", "")))
+        filled = dict(_PPO) if algo.endswith("ppo") else {}
+        if given.get("preference") is not None:
+            filled["gamma"] = FAR_SIGHTED
+        if fold(given.get("preset")) == "paper":
+            filled = _PAPER | ({"actor_hidden": (64,)} if algo.startswith("so") else {})
+        return filled | given
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.n_envs * self.n_steps > MAX_BATCH:
+            raise ValueError(f"n_envs * n_steps is above the limit of {MAX_BATCH:,}. Lower one")
+        if self.weights and self.multi_objective:
+            raise ValueError(f"{self.algo} finds its own weights. Use preference, or an so- algo")
+        if self.preference and not self.multi_objective:
+            raise ValueError(f"{self.algo} takes no preference. Use weights, or an mo- algo")
+        for best, worst in zip(self.ideal or (), self.reference or (), strict=False):
+            if best <= worst:
+                raise ValueError(f"give an ideal above the reference, not {best:g} and {worst:g}")
+        return self

@@ -1,0 +1,1 @@
+"""From users' environments to arrays. Nothing here loads torch."""

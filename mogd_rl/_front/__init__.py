@@ -1,0 +1,1 @@
+"""Many trade-offs."""

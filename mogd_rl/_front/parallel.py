@@ -1,0 +1,56 @@
+"""Runs in parallel through joblib, so that one that fails does not lose the others."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import joblib
+from joblib.externals.loky import BrokenProcessPool
+
+from mogd_rl._config.config import Config
+from mogd_rl._envs.registry import adopt
+from mogd_rl._envs.task import Task
+from mogd_rl._errors import InputError, RunError
+from mogd_rl._run.train import torch_threads
+
+
+def run_all(
+    job: Callable[..., Any],
+    tasks: dict[str, tuple[Any, ...]],
+    jobs: int | None,
+    failures: dict[str, str],
+) -> Iterator[tuple[str, Any]]:
+    """Yield each task's key and ``job(config, task, ...)`` as they come, or note its failure."""
+    if not tasks:
+        return
+    calls = [joblib.delayed(_attempt)(key, job, *task) for key, task in tasks.items()]
+    options = {"n_jobs": jobs or -1, "batch_size": 1}
+    try:
+        parallel = joblib.Parallel(return_as="generator_unordered", **options)
+    except ValueError:  # some back ends return only lists
+        parallel = joblib.Parallel(**options)
+    waiting = set(tasks)
+    try:
+        for key, result, failure in parallel(calls):
+            waiting.remove(key)
+            if failure is None:
+                yield key, result
+            else:
+                failures[key] = failure
+    except BrokenProcessPool:
+        # One dead process takes the pool with it. Alone, the other runs resume and finish.
+        if len(tasks) == 1:
+            failures[waiting.pop()] = "Its process died, perhaps for lack of memory."
+        for key in sorted(waiting):
+            yield from run_all(job, {key: tasks[key]}, jobs, failures)
+
+
+def _attempt(
+    key: str, job: Callable[..., Any], config: Config, task: Task, *rest: Any
+) -> tuple[str, Any, str | None]:
+    adopt(task.spec)
+    try:
+        with torch_threads(config.threads):
+            return key, job(config, task, *rest), None
+    except Exception as error:  # whatever an environment raises, the other runs go on
+        own = isinstance(error, InputError | RunError)
+        return key, None, str(error) if own else f"{type(error).__name__}: {error}"

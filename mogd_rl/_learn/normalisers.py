@@ -1,0 +1,43 @@
+"""What keeps the rewards' units out of the updates."""
+
+import numpy as np
+
+from mogd_rl._config.learning import Objectives
+from mogd_rl._policy.moments import Moments, batch_moments, inverse
+
+_MEMORY = 50  # rollouts over which advantages and value targets are standardised
+
+
+class Normalisers:
+    """Running moments of the rewards, the value targets and the advantages."""
+
+    def __init__(self, n_rewards: int, apart: bool, aims: Objectives) -> None:
+        self.apart, self.aims, n = apart, aims, n_rewards if apart else 1
+        self.scale = np.array(aims.reward_scale or [1.0] * n_rewards)
+        self.reward_moments = Moments(n_rewards)
+        self.target_moments, self.advantage_moments = Moments(n, _MEMORY), Moments(n, _MEMORY)
+
+    def rewards(self, rewards: np.ndarray) -> np.ndarray:
+        """The rewards as the learner sees them: apart, or as one weighted sum."""
+        moments, rewards = self.reward_moments, rewards * self.scale
+        if self.apart:
+            return rewards
+        if self.aims.normalize_rewards:
+            moments.update(rewards.reshape(-1, len(self.scale)))
+            size = np.where(moments.inverse_std > 0, moments.std, np.abs(moments.mean))
+            rewards = rewards * inverse(size, size)
+        return rewards @ np.array(self.aims.weights or [1.0] * len(self.scale))[:, None]
+
+    def values(self, outputs: np.ndarray) -> np.ndarray:
+        """The critic's outputs in the rewards' units."""
+        return self.target_moments.mean + self.target_moments.std * outputs
+
+    def standardised(self, gains: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Advantages and value targets without units."""
+        moments = self.target_moments
+        moments.update(targets)
+        # A batch's own spread would shrink the rare batches that hold a reward.
+        gains = gains - batch_moments(gains)[0]
+        self.advantage_moments.update(gains)
+        gains *= inverse(self.advantage_moments.std, np.abs(moments.mean) + moments.std)
+        return gains, (targets - moments.mean) * moments.inverse_std

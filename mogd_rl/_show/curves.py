@@ -1,0 +1,127 @@
+"""Learning curves: returns, weights and gradient conflict, with a band over seeds."""
+
+import math
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.ticker import EngFormatter
+
+from mogd_rl._config.file import read_settings
+from mogd_rl._errors import InputError
+from mogd_rl._show.figure import figure, label
+from mogd_rl._store.folder import CONFIG, PICTURE
+from mogd_rl._store.metrics import read_metrics
+
+Metrics = dict[str, np.ndarray]
+_MOST_PANELS = 24  # of returns
+_MOST_PAIRS = 6  # with more, only the worst cosine is drawn
+_DASHES = ("-", "--", ":", "-.")
+
+
+def plot(
+    folders: Iterable[str | os.PathLike[str]] | str | os.PathLike[str],
+    out: str | os.PathLike[str] | None = None,
+) -> Path:
+    """Draw the runs' learning curves, and return the picture's path.
+
+    Runs that differ only in their seed share a line (their mean) and a band (their range).
+
+    Args:
+        folders: Run folders of one environment.
+        out: A .png, .svg or .pdf file. By default ``curves.png`` in the run's folder, or in the
+            working folder if there are several runs.
+    """
+    paths = [Path(x) for x in ([folders] if isinstance(folders, str | os.PathLike) else folders)]
+    if not paths:
+        raise InputError("Give at least one run folder.")
+    groups = _grouped(paths)
+    runs = [run for group in groups.values() for run in group]
+    names = _names(runs[0], "return/")
+    if any(_names(run, "return/") != names for run in runs):
+        raise InputError("These runs have different objectives. Plot each environment alone.")
+    weighted = {k: x for k, x in enumerate(groups.values()) if len(_names(x[0], "weight/")) > 1}
+
+    shown = names[:_MOST_PANELS]
+    panels = len(shown) + 2 * bool(weighted)
+    columns = min(panels, 2 if panels == 4 else 3 if panels < 10 else 4)
+    rows = math.ceil(panels / columns)
+    target = Path(out) if out else (paths[0] if len(paths) == 1 else Path()) / PICTURE
+    with figure(target, 4 * columns, 2.8 * rows + 0.3 * len(groups)) as drawn:
+        axes = [drawn.add_subplot(rows, columns, k + 1, xlabel="steps") for k in range(panels)]
+        for ax in axes:
+            ax.xaxis.set_major_formatter(EngFormatter(sep=""))
+        for ax, name in zip(axes, shown, strict=False):
+            ax.set(title=label(name), ylabel="return")
+            for k, group in enumerate(groups.values()):
+                _curve(ax, group, f"return/{name}", color=f"C{k}", ls=_DASHES[k % 4])
+                _curve(ax, group, f"eval_return/{name}", color=f"C{k}", marker="o", ls="", ms=3)
+        if weighted:
+            _weights_and_conflict(axes[-2], axes[-1], weighted, shown)
+        lines = [Line2D([], [], color=f"C{k}", ls=_DASHES[k % 4]) for k in range(len(groups))]
+        lines.append(Line2D([], [], color="gray", marker="o", ls="", ms=3))
+        texts = [*groups, "evaluation: most likely actions"]
+        drawn.legend(lines, texts, loc="outside upper center", ncols=min(columns, 2), frameon=False)
+    return target
+
+
+def _weights_and_conflict(
+    left: Axes, right: Axes, groups: dict[int, list[Metrics]], names: list[str]
+) -> None:
+    pairs = _names(next(iter(groups.values()))[0], "cosine/")
+    if len(pairs) > _MOST_PAIRS:
+        for run in (run for group in groups.values() for run in group):
+            run["cosine/worst pair"] = np.min([run[f"cosine/{pair}"] for pair in pairs], axis=0)
+        pairs = ["worst pair"]
+    left.set(title="weights", ylim=(0, 1))
+    right.set(title="gradient conflict", ylabel="cosine", ylim=(-1.05, 1.05))
+    for ax, kind, keys in ((left, "weight", names), (right, "cosine", pairs)):
+        for j, key in enumerate(keys):
+            for k, group in groups.items():
+                _curve(ax, group, f"{kind}/{key}", color=f"C{9 - j % 10}", ls=_DASHES[k % 4])
+        lines = [Line2D([], [], color=f"C{9 - j % 10}") for j in range(len(keys))]
+        legend = ax.legend(lines, [label(key) for key in keys], ncols=1 + len(keys) // 7)
+        legend.set_in_layout(False)
+
+
+def _curve(ax: Axes, runs: list[Metrics], key: str, **style: Any) -> None:
+    series = [
+        (run["steps"][known], run[key][known])
+        for run in runs
+        if (known := np.isfinite(run[key])).any()
+    ]
+    if not series:
+        return
+    steps = max((x for x, _ in series), key=lambda x: x[-1])
+    values = np.array([np.interp(steps, x, y, np.nan, np.nan) for x, y in series])
+    ax.plot(steps, np.nanmean(values, axis=0), lw=1.3, **style)
+    if len(series) > 1 and "marker" not in style:
+        low, high = np.nanmin(values, axis=0), np.nanmax(values, axis=0)
+        ax.fill_between(steps, low, high, color=style["color"], alpha=0.2, lw=0)
+
+
+def _names(run: Metrics, prefix: str) -> list[str]:
+    return [key.removeprefix(prefix) for key in run if key.startswith(prefix)]
+
+
+def _grouped(paths: list[Path]) -> dict[str, list[Metrics]]:
+    """The runs, under a label that names the settings in which they differ."""
+    runs = [read_metrics(path) for path in paths]
+    settings = [read_settings(path / CONFIG) for path in paths]
+    keys = dict.fromkeys(key for one in settings for key in one)
+    for key in ("seed", "algo", "ideal", "reference"):  # a measured span varies with the seed
+        keys.pop(key, None)
+    varied = [key for key in keys if any(one.get(key) != settings[0].get(key) for one in settings)]
+    groups: dict[tuple[str, ...], list[Metrics]] = {}
+    for run, one in zip(runs, settings, strict=True):
+        parts = [f"{key}={one[key]}" for key in varied if key in one]
+        groups.setdefault((str(one.get("algo")), *parts), []).append(run)
+    labelled = {}
+    for k, (words, group) in enumerate(groups.items(), 1):
+        text = ", ".join(map(label, words[:3])) + (f", {len(group)} seeds" * (len(group) > 1))
+        labelled[f"{text} ({k})" if text in labelled else text] = group
+    return labelled

@@ -1,0 +1,89 @@
+"""Checkpoints that survive a crash, and that hold no code."""
+
+import io
+import os
+import pickle
+import warnings
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from mogd_rl._config.config import make_config
+from mogd_rl._config.learning import Networks
+from mogd_rl._envs.task import Interface
+from mogd_rl._errors import InputError
+from mogd_rl._policy.policy import Policy
+from mogd_rl._store.files import write_atomically
+
+FORMAT = 1
+LATEST, PREVIOUS = "checkpoint.pt", "checkpoint.previous.pt"
+
+
+def write_checkpoint(folder: Path, state: dict[str, Any]) -> None:
+    """Save, and keep the last good checkpoint beside the new one."""
+    buffer = io.BytesIO()
+    torch.save({"format": FORMAT, **state}, buffer)
+    keep_as = folder / PREVIOUS if _intact(folder / LATEST) else None
+    write_atomically(folder / LATEST, buffer.getvalue(), keep_as=keep_as)
+
+
+def has_checkpoint(folder: Path) -> bool:
+    """Whether the run got as far as saving."""
+    return (folder / LATEST).exists() or (folder / PREVIOUS).exists()
+
+
+def read_checkpoint(folder: Path) -> dict[str, Any]:
+    """The latest checkpoint that is whole."""
+    name = repr(str(folder))
+    if not has_checkpoint(folder):
+        raise InputError(f"There is no checkpoint in {name}. Give the --out folder of a run.")
+    state = _read(folder / LATEST)
+    if state is None:
+        damage = f"{LATEST} in {name} is cut off or damaged"
+        if (state := _read(folder / PREVIOUS)) is None:
+            raise InputError(f"{damage}, and no earlier one is whole. Restore it from a backup.")
+        if (folder / LATEST).exists():
+            warnings.warn(f"{damage}. Using the one from step {state['steps']:,}.", stacklevel=3)
+    return state
+
+
+def load(folder: str | os.PathLike[str]) -> Policy:
+    """The latest policy of a run, on the CPU. It runs no code from the folder, nor its env."""
+    state = read_checkpoint(Path(folder))
+    config = make_config(state["config"])
+    with torch.random.fork_rng(devices=[]):
+        policy = Policy(Interface(**state["interface"]), Networks.of(config), config.seed, "cpu")
+    policy.config = config
+    policy.load_state_dict(state["agent"]["policy"])
+    return policy
+
+
+def _intact(path: Path) -> bool:
+    """torch.load does not check the archive's checksums."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return archive.testzip() is None
+    except Exception:  # damage shows as errors of many types
+        return False
+
+
+def _read(path: Path) -> dict[str, Any] | None:
+    if not _intact(path):
+        return None
+    try:
+        state = torch.load(path, map_location="cpu", weights_only=True)
+    except (pickle.UnpicklingError, RuntimeError):
+        state = None
+    if not isinstance(state, dict) or not isinstance(state.get("format"), int):
+        raise InputError(
+            f"{str(path)!r} is not a mogd-rl checkpoint: those hold only tensors and plain "
+            "values. Give the --out folder of a run."
+        )
+    if state["format"] > FORMAT:
+        raise InputError(
+            f"{str(path)!r} has format {state['format']}, and this mogd reads up to {FORMAT}. "
+            "Upgrade mogd."
+        )
+    return state

@@ -1,0 +1,25 @@
+import pytest
+
+import mogd_rl
+from mogd_rl._config.config import make_config
+from mogd_rl._config.file import as_toml, read_settings
+
+
+def test_a_preset_given_later_fills_in_what_was_not_set():
+    config = mogd_rl.Config(lr=0.5).replace(preset="paper")
+    assert (config.lr, config.optimizer) == (0.5, "sgd")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be"])
+def test_a_file_from_windows_is_the_clean_one(tmp_path, encoding):
+    text = 'Total-Steps = 5\r\nALGO = "MO-PPO"\r\n[Env-Kwargs]\r\nMy-Key = "é"\r\n'
+    (tmp_path / "c.toml").write_bytes(text.encode(encoding))
+    clean = mogd_rl.Config(total_steps=5, algo="mo-ppo", env_kwargs={"My-Key": "é"})
+    assert make_config(read_settings(tmp_path / "c.toml")) == clean
+
+
+@pytest.mark.parametrize("kwargs", [{"a": [1, {"b": 'x"\n'}]}, {"a": None}])
+def test_a_saved_config_reads_back(tmp_path, kwargs):
+    config = mogd_rl.Config(preset="paper", env_kwargs=kwargs, reference="-1,-2.5", lr=1e-7)
+    (tmp_path / "c.toml").write_text(as_toml(config))
+    assert make_config(read_settings(tmp_path / "c.toml")) == config

@@ -1,0 +1,49 @@
+import csv
+import json
+
+import pytest
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from tests.mogd_rl.runs import ROOT
+from tests.mogd_rl.toys import TOY
+
+SHORT = ["--env", "mogd/LQR-v0", "--total-steps", "1024"]
+
+
+def test_odd_names_stay_text(cli, tmp_path):
+    names = ["=1+1,\n", "[/bold]\x1b[2J", r"$\frac$ 日本"]
+    kwargs = json.dumps({"names": names, "reward": [1, 2, 3]})
+    code, output, _ = cli(
+        "train", "--env", TOY, "--env-kwargs", kwargs, "--total-steps", 512, "--out", "[red]x"
+    )
+    assert code == 0
+    assert all(text in output for text in (r"[/bold]\x1b[2J", "[red]x"))
+    with (tmp_path / "[red]x" / "metrics.csv").open(newline="", encoding="utf-8") as file:
+        assert [list(csv.DictReader(file))[-1][key] for key in [f"return/{names[0]}"]] == ["5.0"]
+    assert cli("plot", "[red]x", "--out", "p.svg")[0] == 0
+    assert names[2] in (tmp_path / "p.svg").read_text(encoding="utf-8")
+
+
+def test_plot_joins_seeds_and_tells_settings_apart(cli, tmp_path):
+    for out, flags in (("a", "--seed 1"), ("b", "--seed 2"), ("c", "--lr 0.01")):
+        cli("train", *SHORT, "--out", out, *flags.split())
+    assert cli("plot", "a", "b", "c", "--out", "p.svg")[0] == 0
+    drawn = (tmp_path / "p.svg").read_text(encoding="utf-8")
+    for text in (
+        "mo-a2c, lr=0.0003, 2 seeds",
+        "mo-a2c, lr=0.01",
+        "gradient conflict",
+        "PolyCollection",
+    ):
+        assert text in drawn
+
+
+def test_tensorboard_holds_the_csv_and_the_docs_explain_each_column(train):
+    run = train(env="mogd/LQR-v0", tensorboard=True)
+    with (run.folder / "metrics.csv").open() as file:
+        last = list(csv.DictReader(file))[-1]
+    events = EventAccumulator(str(run.folder / "tensorboard")).Reload()
+    manual = (ROOT / "docs" / "training.md").read_text(encoding="utf-8")
+    for column, cell in last.items():
+        assert events.Scalars(column)[-1].value == pytest.approx(float(cell), rel=1e-6)
+        assert f"`{column.split('/')[0]}" in manual
