@@ -28,7 +28,8 @@ peers: $(VENV)/.installed-dev
 	$(INSTALL) --no-warn-conflicts pymoo wandb
 
 benchmarks: peers
-	for name in theorem concave_front step_cost trainer_speed edge_caching multimnist fronts; do \
+	for name in theorem concave_front step_cost jobs limits fine_tune trainer_speed edge_caching \
+	        multimnist fronts; do \
 	    $(BIN)/python -m benchmarks.$$name || exit; done
 
 # Torch goes first, so that pip does not pick another build of it for a dependant.

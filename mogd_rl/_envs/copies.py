@@ -12,7 +12,8 @@ from typing import Any, NamedTuple, Protocol
 import gymnasium
 import numpy as np
 
-from mogd_rl._envs.observations import Encoder
+from mogd_rl._envs.interface import Interface
+from mogd_rl._envs.masks import find_mask, mask_rows
 from mogd_rl._errors import RunError
 
 Actions = Sequence[Any] | np.ndarray
@@ -26,13 +27,14 @@ class Step(NamedTuple):
     terminated: np.ndarray
     truncated: np.ndarray  # never where terminated
     last: np.ndarray  # the last observation of each truncated copy
+    masks: np.ndarray  # (copies, options) for `observations`. No columns unless `Interface.masked`
 
 
 class Envs(Protocol):
     """Copies of an environment."""
 
-    def reset(self, seed: int) -> np.ndarray:
-        """Start copy i with ``seed + i``, and return the encoded observations."""
+    def reset(self, seed: int) -> tuple[np.ndarray, np.ndarray]:
+        """Start copy i with ``seed + i``, and return the encoded observations and the masks."""
 
     def step(self, actions: Actions) -> Step:
         """Step every copy."""
@@ -63,19 +65,27 @@ def global_seed(seed: int) -> Iterator[None]:
 class Serial:
     """Copies that step one after the other."""
 
-    def __init__(self, envs: list[gymnasium.Env], encoder: Encoder, n_objectives: int) -> None:
-        self.envs, self.encoder, self.n_objectives = envs, encoder, n_objectives
+    def __init__(self, envs: list[gymnasium.Env], interface: Interface) -> None:
+        self.envs, self.encoder, self.decoder = envs, interface.encoder(), interface.decoder()
+        self.n_objectives, self.masked = len(interface.objectives), interface.masked
 
-    def reset(self, seed: int) -> np.ndarray:
-        return self.encoder([env.reset(seed=seed + i)[0] for i, env in enumerate(self.envs)])
+    def reset(self, seed: int) -> tuple[np.ndarray, np.ndarray]:
+        starts = [env.reset(seed=seed + i) for i, env in enumerate(self.envs)]
+        return self.encoder([start[0] for start in starts]), self._masks(starts)
+
+    def _masks(self, states: list[Any]) -> np.ndarray:
+        if not self.masked:
+            return np.empty((len(states), 0), dtype=bool)
+        pairs = zip(self.envs, states, strict=True)
+        return mask_rows(self.decoder, [find_mask(env, *state) for env, state in pairs])
 
     def step(self, actions: Actions) -> Step:
         n = len(self.envs)
         rewards = np.empty((n, self.n_objectives))
         terminated, truncated = np.zeros(n, dtype=bool), np.zeros(n, dtype=bool)
-        observations, last = [], [np.empty((0, self.encoder.width), dtype=np.float32)]
+        states, last = [], [np.empty((0, self.encoder.width), dtype=np.float32)]
         for i, (env, action) in enumerate(zip(self.envs, actions, strict=True)):
-            observation, reward, ended, cut, _ = env.step(action)
+            observation, reward, ended, cut, info = env.step(action)
             reward = np.asarray(reward)
             if reward.size != self.n_objectives:
                 raise RunError(
@@ -87,9 +97,10 @@ class Serial:
                 (terminated if ended else truncated)[i] = True
                 if not ended:  # encoded now, since reset may write over the same array
                     last.append(self.encoder([observation]))
-                observation = env.reset()[0]
-            observations.append(observation)
-        return Step(self.encoder(observations), rewards, terminated, truncated, np.vstack(last))
+                observation, info = env.reset()
+            states.append((observation, info))
+        rows, masks = self.encoder([state[0] for state in states]), self._masks(states)
+        return Step(rows, rewards, terminated, truncated, np.vstack(last), masks)
 
     def state_dict(self) -> None:
         return None
@@ -106,14 +117,16 @@ class Batched:
     """Our own environments, which step in one call and save their state."""
 
     def __init__(self, env: Any) -> None:
-        self.env = env
+        self.env, self.masks = env, np.empty((env.num_envs, 0), dtype=bool)
         self.state_dict, self.load_state_dict = env.state_dict, env.load_state_dict
         self.close = env.close
 
-    def reset(self, seed: int) -> np.ndarray:
-        return self.env.reset(seed=seed)[0]
+    def reset(self, seed: int) -> tuple[np.ndarray, np.ndarray]:
+        return self.env.reset(seed=seed)[0], self.masks
 
     def step(self, actions: Actions) -> Step:
         observations, rewards, terminated, truncated, info = self.env.step(actions)
         last = info.get("final_obs", observations[:0])
-        return Step(observations, rewards.astype(np.float64), terminated, truncated, last)
+        return Step(
+            observations, rewards.astype(np.float64), terminated, truncated, last, self.masks
+        )

@@ -17,6 +17,10 @@ _LONGEST_SIDE = 96  # larger images are shrunk by a whole factor
 class Encoder:
     """Lays observations out for the networks.
 
+    Args:
+        space: The observation space.
+        tables: Tell a table of readings from an image by its bounds. Runs of format 1 did not.
+
     Attributes:
         n_reals: The leading columns, which need normalising.
         n_flat: The columns before the pixels.
@@ -25,9 +29,9 @@ class Encoder:
         width: All columns.
     """
 
-    def __init__(self, space: Description) -> None:
+    def __init__(self, space: Description, tables: bool = True) -> None:
         self.space, self.leaves = space, leaves(space)
-        kinds = [_kind(leaf) for leaf in self.leaves]
+        kinds = [_kind(leaf, tables) for leaf in self.leaves]
         self._reals, self._codes, self._pixels = (
             [k for k, kind in enumerate(kinds) if kind == wanted]
             for wanted in ("real", "code", "image")
@@ -75,16 +79,25 @@ class Encoder:
         return rows
 
 
-def _kind(leaf: Leaf) -> str:
+def _kind(leaf: Leaf, tables: bool) -> str:
     if leaf.categorical:
         return "code"
     shape, sizes = leaf.low.shape, leaf.sizes
-    if len(shape) == 3 or (len(shape) in (2, 4) and leaf.dtype == np.uint8):
+    layered = len(shape) == 3 and not (tables and _holds_readings(leaf))
+    if layered or (len(shape) in (2, 4) and leaf.dtype == np.uint8):
         wide = sorted(shape)[-2] >= 16
         if wide or (len(shape) > 2 and leaf.dtype == np.uint8 and sizes.min(initial=0) == 256):
             return "image"
     few = sizes.max(initial=0) <= _MOST_LEVELS and sizes.sum() <= _MOST_CODES
     return "code" if few else "real"
+
+
+def _holds_readings(leaf: Leaf) -> bool:
+    """Whether the bounds are not those of pixels, so that the entries need standardising."""
+    low, high = leaf.low.min(initial=0), leaf.high.max(initial=0)
+    if leaf.dtype.kind != "f":
+        return low < 0 or high > 255
+    return (low, high) not in ((0, 1), (-1, 1), (-0.5, 0.5), (0, 255)) or np.ptp(leaf.high) > 0
 
 
 def _image(batch: np.ndarray) -> np.ndarray:

@@ -99,3 +99,48 @@ def join(space: Description, values: Iterator[Any]) -> Any:
         parts = [join(part, values) for part in space["parts"]]
         return dict(zip(space["keys"], parts, strict=True)) if "keys" in space else tuple(parts)
     return next(values) if space["kind"] == "discrete" else np.asarray(next(values))
+
+
+def unbatched(space: Description, given: Any) -> Any:
+    """The samples in a batch, or None for one sample.
+
+    A batch is a list of samples, or arrays with a leading axis as a vector environment gives.
+    """
+    if "parts" not in space:
+        shape = np.shape(given)
+        return given if shape and list(shape[1:]) == space["shape"] else None
+    if _is_sample(space, given):
+        return None
+    listed = isinstance(given, list) or (isinstance(given, tuple) and space["kind"] != "tuple")
+    if listed and all(_is_sample(space, sample) for sample in given):
+        return given
+    if space["kind"] == "one-of":
+        return None
+    keys = space.get("keys", range(len(space["parts"])))
+    columns = [unbatched(part, given[key]) for part, key in zip(space["parts"], keys, strict=True)]
+    if any(column is None for column in columns):
+        return None
+    return [dict(zip(keys, row, strict=True)) for row in zip(*columns, strict=True)]
+
+
+def _is_sample(space: Description, given: Any) -> bool:
+    try:
+        pairs = zip(split(space, given), leaves(space), strict=True)
+        sized = space["kind"] == "dict" or len(given) == (
+            2 if space["kind"] == "one-of" else len(space["parts"])
+        )
+        return sized and all(np.shape(value) == leaf.low.shape for value, leaf in pairs)
+    except (TypeError, ValueError, LookupError):
+        return False
+
+
+def batched(space: Description, samples: Any) -> Any:
+    """Samples as a vector environment takes them."""
+    if "parts" not in space:
+        return np.asarray(samples)
+    if space["kind"] == "one-of":
+        return tuple(samples)
+    keys = space.get("keys", range(len(space["parts"])))
+    pairs = zip(space["parts"], keys, strict=True)
+    parts = [batched(part, [sample[key] for sample in samples]) for part, key in pairs]
+    return dict(zip(keys, parts, strict=True)) if "keys" in space else tuple(parts)

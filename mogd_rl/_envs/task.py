@@ -8,30 +8,18 @@ import gymnasium
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
+from mogd_rl._envs.actions import Decoder
 from mogd_rl._envs.copies import Batched, Envs, Serial, global_seed
-from mogd_rl._envs.observations import Encoder
+from mogd_rl._envs.interface import Interface
+from mogd_rl._envs.masks import find_mask, mask_rows
 from mogd_rl._envs.registry import adopt, find_env, make_env
-from mogd_rl._envs.spaces import Description, describe
+from mogd_rl._envs.spaces import describe
 from mogd_rl._envs.workers import Workers
 from mogd_rl._errors import InputError
 
 
-@dataclass
-class Interface:
-    """What a learner needs to know about an environment, as plain data."""
-
-    observations: Description
-    actions: Description
-    objectives: list[str]
-
-    def check_matches(self, saved: "Interface") -> None:
-        """Refuse an environment that is no longer the one that a run was trained on."""
-        same_spaces = (self.observations, self.actions) == (saved.observations, saved.actions)
-        if not same_spaces or len(self.objectives) != len(saved.objectives):
-            raise InputError(
-                "The environment's spaces or rewards have changed since this run was saved. "
-                "Restore the environment, or train a new run."
-            )
+class NoMoreCopies(InputError):
+    """The environment could not be opened so often. `Task.most_copies` now says how often."""
 
 
 @dataclass
@@ -41,6 +29,7 @@ class Task:
     spec: EnvSpec
     kwargs: dict[str, Any]
     interface: Interface
+    most_copies: int | None = None  # that can be open at once, if that is known to be limited
 
     @property
     def batched(self) -> bool:
@@ -61,7 +50,7 @@ class Task:
             mode = gymnasium.vector.AutoresetMode.SAME_STEP
             return Batched(gymnasium.make_vec(self.spec, n, autoreset_mode=mode, **self.kwargs))
         envs = [make_env(self.spec, self.kwargs) for _ in range(n)]
-        return Serial(envs, Encoder(self.interface.observations), len(self.interface.objectives))
+        return Serial(envs, self.interface)
 
 
 def find_task(name: str, kwargs: dict[str, Any]) -> Task:
@@ -70,9 +59,14 @@ def find_task(name: str, kwargs: dict[str, Any]) -> Task:
     with closing(make_env(spec, kwargs)) as env, global_seed(0):
         observations = describe(env.observation_space, "observation")
         actions = describe(env.action_space, "action")
-        env.reset(seed=0)
+        decoder, mask = Decoder(actions), find_mask(env, *env.reset(seed=0))
         env.action_space.seed(0)
-        reward = env.step(env.action_space.sample())[1]
+        action = env.action_space.sample()
+        if masked := bool(decoder.choices) and mask is not None:
+            allowed = np.split(mask_rows(decoder, [mask])[0], np.cumsum(decoder.choices)[:-1])
+            numbers = np.zeros((1, decoder.limits.shape[1]))
+            action = decoder(numbers, np.array([[part.argmax() for part in allowed]]))[0]
+        reward = env.step(action)[1]
         try:
             n = np.asarray(reward, dtype=np.float64).size
         except (TypeError, ValueError):
@@ -84,4 +78,4 @@ def find_task(name: str, kwargs: dict[str, Any]) -> Task:
             names = [str(name) for name in env.get_wrapper_attr("objective_names")]
     if len(names) != n or len(set(names)) != n:
         names = [f"reward_{j}" for j in range(n)]
-    return Task(spec, kwargs, Interface(observations, actions, names))
+    return Task(spec, kwargs, Interface(observations, actions, names, masked))

@@ -31,9 +31,11 @@ class Workers:
             self.pipes.append(ours)
             self.processes.append(process)
 
-    def reset(self, seed: int) -> np.ndarray:
+    def reset(self, seed: int) -> tuple[np.ndarray, np.ndarray]:
         """Start copy i with ``seed + i``."""
-        return np.concatenate(self._ask("reset", [(seed + int(p.start),) for p in self.parts]))
+        starts = self._ask("reset", [(seed + int(part.start),) for part in self.parts])
+        observations, masks = map(np.concatenate, zip(*starts, strict=True))
+        return observations, masks
 
     def step(self, actions: Actions) -> Step:
         """Step every copy."""

@@ -47,7 +47,7 @@ class ActorLearner(Learner):
 
     def judge(self, batch: Batch) -> Judgement:
         """How likely the batch's actions are now."""
-        return self.network.judge(batch.inputs, batch.numbers, batch.choices)
+        return self.network.judge(batch.inputs, batch.numbers, batch.choices, batch.masks)
 
     def step(self, terms: Tensor, costs: list[float | None], batch: Batch, now: Judgement) -> None:
         """One min-norm step on terms of shape (rows, objectives), plus the entropy bonus.

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from mogd_rl._config.learning import Learning, Networks, Objectives, Update
-from mogd_rl._envs.task import Interface
+from mogd_rl._envs.interface import Interface
 from mogd_rl._learn.actor import ActorLearner
 from mogd_rl._learn.advantages import advantages
 from mogd_rl._learn.critic import CriticLearner
@@ -57,8 +57,8 @@ class Agent:
         targets = gains + values[:size]
         if settings.normalize_advantages:
             gains, targets = normalisers.standardised(gains, targets)
-        numbers, choices = (np.concatenate(x) for x in (rollout.numbers, rollout.choices))
-        arrays = numbers, choices, gains.astype(np.float32), targets.astype(np.float32)
+        actions = map(np.concatenate, (rollout.numbers, rollout.choices, rollout.masks))
+        arrays = *actions, gains.astype(np.float32), targets.astype(np.float32)
         return Batch(inputs[:size], *(torch.from_numpy(x).to(policy.device) for x in arrays))
 
     def costs(self, rollout: Rollout) -> list[float | None]:
@@ -72,6 +72,12 @@ class Agent:
         moments = {key: x for key, x in vars(self.normalisers).items() if key.endswith("moments")}
         steps = {"actor_optimizer": self.actor.optimizer, "critic_optimizer": self.critic.optimizer}
         return {"policy": self.policy, "critic": self.critic.network, **moments, **steps}
+
+    def inherit(self, state: dict[str, Any], same_values: bool) -> None:
+        """Start from another agent's policy, and its critic if that values the same returns."""
+        for name, part in self._parts().items():
+            if name == "policy" or (same_values and not name.endswith("optimizer")):
+                part.load_state_dict(state[name])
 
     def state_dict(self) -> dict[str, Any]:
         """All that the next update depends on."""

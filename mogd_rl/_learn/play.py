@@ -40,13 +40,14 @@ def play(
     rng = np.random.default_rng([seed, 2]) if stochastic else None
     n_objectives = len(policy.objectives)
     totals, played = np.zeros(1 + 2 * n_objectives), 0
-    wave = min(episodes, _WAVE if budget is None or task.batched else 1)
+    most = min(_WAVE, task.most_copies or _WAVE)
+    wave = min(episodes, most if budget is None or task.batched else 1)
     with global_seed(seed):
         while wave > 0:
             totals += _play_wave(policy, task, wave, seed + played, gamma, rng)
             played += wave
             affordable = _WAVE if budget is None else int((budget / totals[0] - 1) * played)
-            wave = min(episodes - played, _WAVE, affordable)
+            wave = min(episodes - played, most, affordable)
     length, *returns = (totals / played).tolist()
     plain, discounted = returns[:n_objectives], returns[n_objectives:]
     return Evaluation(policy.objectives, played, length, plain, discounted)
@@ -60,7 +61,7 @@ def _play_wave(
     running, length = np.ones(n, dtype=bool), 0
     returns = np.zeros((2, len(policy.objectives)))
     with closing(task.open(n)) as envs:
-        observations, t = envs.reset(seed), 0
+        (observations, masks), t = envs.reset(seed), 0
         while running.any():
             if t >= max(task.time_limit or 0, MAX_LENGTH) and not task.batched:
                 warnings.warn(
@@ -69,10 +70,10 @@ def _play_wave(
                     stacklevel=1,
                 )
                 break
-            step = envs.step(policy.decoder(*sample(policy.inputs(observations))))
+            step = envs.step(policy.decoder(*sample(policy.inputs(observations), masks)))
             check_finite(step, policy.objectives)
             returns += np.outer([1, gamma**t], running @ step.rewards)
             length += running.sum()
             running &= ~(step.terminated | step.truncated)
-            observations, t = step.observations, t + 1
+            observations, masks, t = step.observations, step.masks, t + 1
     return np.append(length, returns)

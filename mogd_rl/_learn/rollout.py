@@ -21,6 +21,7 @@ class Rollout:
     observations: np.ndarray  # with one more step, to bootstrap from
     numbers: np.ndarray
     choices: np.ndarray
+    masks: np.ndarray  # under which the choices were made
     rewards: np.ndarray
     terminated: np.ndarray
     truncated: np.ndarray
@@ -34,6 +35,7 @@ class Batch(NamedTuple):
     inputs: Tensor
     numbers: Tensor
     choices: Tensor
+    masks: Tensor  # (rows, options), or without columns
     advantages: Tensor  # (rows, objectives)
     targets: Tensor  # (rows, objectives), in the critic's units
 
@@ -42,9 +44,14 @@ class Collector:
     """The episodes in progress."""
 
     def __init__(self, envs: Envs, n_objectives: int, seed: int) -> None:
-        self.envs, self.rng = envs, np.random.default_rng([seed, 1])
-        self.observations = envs.reset(seed)
-        self.running = np.zeros((len(self.observations), 2 + n_objectives))  # rows of `finished`
+        self.rng, self.n_objectives = np.random.default_rng([seed, 1]), n_objectives
+        self.start(envs, seed)
+
+    def start(self, envs: Envs, seed: int) -> None:
+        """Begin new episodes in these copies."""
+        self.envs = envs
+        self.observations, self.masks = envs.reset(seed)
+        self.running = np.zeros((len(self.masks), 2 + self.n_objectives))  # rows of `finished`
 
     def collect(self, policy: Policy, n_steps: int) -> Rollout:
         """Act, and record what happens."""
@@ -52,11 +59,12 @@ class Collector:
         finished, running = np.zeros(self.running.shape[1]), self.running
         sample = policy.actor.sampler(self.rng)
         for _ in range(n_steps):
-            action = sample(policy.inputs(observations[-1]))
+            action = sample(policy.inputs(observations[-1]), self.masks)
             step = self.envs.step(policy.decoder(*action))
             check_finite(step, policy.objectives)
             observations.append(step.observations)
-            actions.append(action)
+            actions.append((*action, self.masks))
+            self.masks = step.masks
             steps.append(step)
             running[:, 1] += 1
             running[:, 2:] += step.rewards
@@ -65,7 +73,7 @@ class Collector:
                 finished += running[ended].sum(axis=0)
                 running[ended] = 0
         self.observations = observations[-1]
-        _, rewards, terminated, truncated, last = zip(*steps, strict=True)
+        _, rewards, terminated, truncated, last, _ = zip(*steps, strict=True)
         columns = observations, *zip(*actions, strict=True), rewards, terminated, truncated
         stacked: list[Any] = [np.array(column) for column in columns]
         return Rollout(*stacked, last=np.concatenate(last), finished=_ranks.total(finished))  # type: ignore[misc]

@@ -7,7 +7,6 @@ import numpy as np
 from mogd_rl._config.learning import Learning, Objectives
 from mogd_rl._envs.copies import global_seed
 from mogd_rl._envs.task import Task
-from mogd_rl._learn.play import play
 from mogd_rl._learn.trainer import Trainer
 
 _SHARE = 0.25  # of the run's steps, for each objective alone
@@ -23,8 +22,7 @@ def alone(settings: Learning, task: Task, j: int) -> list[list[float]]:
     with global_seed(short.seed), closing(Trainer(short, task)) as trainer:
 
         def returns() -> list[float]:
-            game = trainer.agent.policy, task, _EPISODES, 0, short.gamma
-            return play(*game, stochastic=True, budget=steps // 10).mean_return
+            return trainer.evaluate(_EPISODES, stochastic=True, budget=steps // 10).mean_return
 
         before = returns()
         while not trainer.done:

@@ -1,6 +1,7 @@
 """The state of a run, and one turn of its loop. It touches no file."""
 
 import math
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -8,9 +9,10 @@ import torch
 
 from mogd_rl import _ranks
 from mogd_rl._config.learning import Learning
-from mogd_rl._envs.task import Task
+from mogd_rl._envs.task import NoMoreCopies, Task
 from mogd_rl._learn.a2c import a2c
 from mogd_rl._learn.agent import Agent
+from mogd_rl._learn.play import Evaluation, play
 from mogd_rl._learn.ppo import ppo
 from mogd_rl._learn.rollout import Collector
 
@@ -19,17 +21,21 @@ class Trainer:
     """An agent and this rank's share of the environments."""
 
     def __init__(self, settings: Learning, task: Task, steps: int = 0) -> None:
-        self.settings, self.steps = settings, steps
+        self.settings, self.task, self.steps = settings, task, steps
         self.batch_size = settings.n_envs * settings.n_steps
         self.total_steps = math.ceil(settings.total_steps / self.batch_size) * self.batch_size
         self.agent = Agent(settings, task.interface)
         self.critic_losses = torch.full((1,), torch.nan)
 
-        # Neighbouring seeds share no episodes, and a resumed run does not repeat its first ones.
-        copies, entropy = settings.n_envs // _ranks.size(), [settings.seed, steps]
-        seed = int(np.random.default_rng(entropy).integers(2**30)) + copies * _ranks.index()
-        self.envs = task.open(copies, settings.workers)
+        seed = self._open()
         self.collector = Collector(self.envs, len(task.interface.objectives), seed)
+
+    def _open(self) -> int:
+        """Open this rank's copies, and return the seed of their first episodes."""
+        # Neighbouring seeds share no episodes, and a resumed run does not repeat its first ones.
+        copies, entropy = self.settings.n_envs // _ranks.size(), [self.settings.seed, self.steps]
+        self.envs = self.task.open(copies, self.settings.workers)
+        return int(np.random.default_rng(entropy).integers(2**30)) + copies * _ranks.index()
 
     @property
     def done(self) -> bool:
@@ -44,6 +50,18 @@ class Trainer:
         self.critic_losses = ppo(agent, rollout, rng) if many_passes else a2c(agent, rollout)
         self.steps += self.batch_size
         return rollout.finished
+
+    def evaluate(self, episodes: int, **options: Any) -> Evaluation:
+        """`play` the current policy. Where copies are scarce, training closes its own meanwhile."""
+        game = self.agent.policy, self.task, episodes, 0, self.settings.gamma
+        if self.task.most_copies is None:
+            with suppress(NoMoreCopies):
+                return play(*game, **options)
+        self.envs.close()
+        evaluation = play(*game, **options)
+        seed = self._open()
+        self.collector.start(self.envs, seed)
+        return evaluation
 
     def state_dict(self) -> dict[str, Any]:
         """The agent, and every rank's episodes in progress. All ranks must call it."""

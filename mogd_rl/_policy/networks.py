@@ -16,7 +16,8 @@ from mogd_rl._envs.observations import Encoder
 from mogd_rl._policy.gaussian import gaussian_terms
 
 _SMALL = 100_000  # parameters up to which NumPy evaluates a few rows faster than torch
-Sampler = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+_NEVER = -1e9  # the logit of an option that is masked, or that only pads a shorter choice
+Sampler = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 _ACTIVATIONS: dict[str, Any] = {
     "tanh": (nn.Tanh, np.tanh),
     "relu": (nn.ReLU, partial(np.maximum, 0)),
@@ -144,24 +145,26 @@ class Actor(nn.Module):
         starts = self.n_numbers + sizes.cumsum(0) - sizes
         columns = (starts[:, None] + options).clamp(max=n_outputs - 1)  # (choices, most options)
         self.register_buffer("columns", columns, persistent=False)
-        self.register_buffer("padding", -1e9 * (options >= sizes[:, None]), persistent=False)
+        self.register_buffer("padding", _NEVER * (options >= sizes[:, None]), persistent=False)
         self.register_buffer("limits", torch.tensor(decoder.limits).float(), persistent=False)
 
     def sampler(self, rng: np.random.Generator | None) -> Sampler:
-        """From inputs to numbers and choices: drawn with ``rng``, or else the most likely."""
+        """From inputs and masks to numbers and choices: drawn with ``rng``, or the most likely."""
         network, std = self.network.frozen(), self.log_std.detach().exp().cpu().numpy()
         columns, padding = self.columns.cpu().numpy(), self.padding.cpu().numpy()
         generator = None  # torch draws normals twice as fast as NumPy
         if len(std) and rng is not None:
             generator = torch.Generator().manual_seed(int(rng.integers(2**63)))
 
-        def sample(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        def sample(rows: np.ndarray, masks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             outputs = network(rows)
             numbers, choices = outputs[:, : len(std)], np.empty((len(rows), 0), dtype=np.int64)
             if generator is not None:
                 draws = torch.empty_like(torch.from_numpy(numbers)).normal_(generator=generator)
                 numbers = numbers + std * draws.numpy()
             if len(columns):
+                if masks.shape[1]:
+                    outputs[:, len(std) :][~masks] = _NEVER
                 logits = outputs[:, columns] + padding
                 noise = 0 if rng is None else rng.gumbel(size=logits.shape)
                 choices = (logits + noise).argmax(axis=2)
@@ -169,9 +172,11 @@ class Actor(nn.Module):
 
         return sample
 
-    def judge(self, rows: Tensor, numbers: Tensor, choices: Tensor) -> Judgement:
+    def judge(self, rows: Tensor, numbers: Tensor, choices: Tensor, masks: Tensor) -> Judgement:
         """How likely these actions are now."""
         outputs = self.network(rows)
+        if masks.shape[1]:
+            outputs = outputs.masked_fill(nn.functional.pad(~masks, (self.n_numbers, 0)), _NEVER)
         log_probs, entropy, overshoot = outputs.new_zeros(()), None, None
         if self.n_numbers:
             means = outputs[:, : self.n_numbers] if len(self.columns) else outputs

@@ -7,9 +7,8 @@ import torch
 from mogd import MAX_OBJECTIVES
 from mogd_rl import _ranks
 from mogd_rl._config.config import Config
-from mogd_rl._envs.actions import Decoder
-from mogd_rl._envs.observations import Encoder
-from mogd_rl._envs.task import Interface, Task, find_task
+from mogd_rl._envs.interface import Interface
+from mogd_rl._envs.task import Task, find_task
 from mogd_rl._errors import InputError
 
 MAX_NUMBERS = 2**28  # in a rollout with its activations, or in a network: 1 GiB in float32
@@ -41,7 +40,7 @@ def checked_task(config: Config) -> Task:
 
 
 def _check_memory(config: Config, interface: Interface) -> None:
-    encoder, decoder = Encoder(interface.observations), Decoder(interface.actions)
+    encoder, decoder = interface.encoder(), interface.decoder()
     outputs = decoder.limits.shape[1] + len(decoder.choices) * max(decoder.choices, default=0)
     hidden = (*config.actor_hidden, *config.critic_hidden)
     if not (encoder.width and outputs):

@@ -29,4 +29,5 @@ def evaluate(
     policy = run if isinstance(run, Policy) else load(run)
     task = find_task(policy.config.env, policy.config.env_kwargs)
     task.interface.check_matches(policy.interface)
+    task.interface = policy.interface
     return play(policy, task, episodes, seed, policy.config.gamma, stochastic=stochastic)

@@ -11,7 +11,7 @@ from mogd_rl import _ranks
 from mogd_rl._config.config import Config
 from mogd_rl._envs.task import Task
 from mogd_rl._errors import Interrupted
-from mogd_rl._learn.play import Evaluation, play
+from mogd_rl._learn.play import Evaluation
 from mogd_rl._learn.trainer import Trainer
 from mogd_rl._run.signals import deferred_signals
 from mogd_rl._show.report import Report
@@ -86,10 +86,7 @@ class Loop:
         config, evaluation = self.config, None
         if evaluate and config.eval_episodes and self.writes:
             budget = int(_EVALUATION_SHARE * config.total_steps / config.evaluations)
-            policy = self.trainer.agent.policy
-            evaluation = play(
-                policy, self.task, config.eval_episodes, 0, config.gamma, budget=budget
-            )
+            evaluation = self.trainer.evaluate(config.eval_episodes, budget=budget)
             self.after = evaluation
         row = self.history.add_row(self.trainer, evaluation)
         if self._writer:

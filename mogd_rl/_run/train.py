@@ -14,7 +14,8 @@ from mogd_rl._config.config import Config, as_config, make_config
 from mogd_rl._config.file import as_toml, read_settings
 from mogd_rl._config.learning import Learning
 from mogd_rl._envs.copies import global_seed
-from mogd_rl._envs.task import Interface, Task
+from mogd_rl._envs.interface import Interface
+from mogd_rl._envs.task import Task
 from mogd_rl._errors import InputError
 from mogd_rl._learn.play import Evaluation
 from mogd_rl._learn.span import alone, span
@@ -123,7 +124,7 @@ def _run(config: Config, task: Task, folder: Path, state: Any, verbose: bool) ->
         if config.preference and not (config.ideal and config.reference):
             report.say("Measuring each objective's range. --ideal and --reference skip this.")
             runs = [alone(Learning.of(config), task, j) for j in range(len(names))]
-            config = config.replace(**span(config, runs))
+            config = config.replace(**span(config, _ranks.gather(runs)[0]))  # one span for all
         config = config.replace(out=folder)
         _ranks.by_first(lambda: write_atomically(folder / CONFIG, as_toml(config).encode()))
         seed = config.seed + steps + _ranks.index()

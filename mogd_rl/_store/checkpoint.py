@@ -12,12 +12,12 @@ import torch
 
 from mogd_rl._config.config import make_config
 from mogd_rl._config.learning import Networks
-from mogd_rl._envs.task import Interface
+from mogd_rl._envs.interface import Interface
 from mogd_rl._errors import InputError
 from mogd_rl._policy.policy import Policy
 from mogd_rl._store.files import write_atomically
+from mogd_rl._store.migrations import FORMAT, migrated
 
-FORMAT = 1
 LATEST, PREVIOUS = "checkpoint.pt", "checkpoint.previous.pt"
 
 
@@ -86,4 +86,4 @@ def _read(path: Path) -> dict[str, Any] | None:
             f"{str(path)!r} has format {state['format']}, and this mogd reads up to {FORMAT}. "
             "Upgrade mogd."
         )
-    return state
+    return migrated(state)
