@@ -1,9 +1,12 @@
 """Traces of file popularity: one row of shares for each slot."""
 
 import os
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
+
+from mogd_envs._table import read_table
 
 
 def synthetic_trace(n_files: int, n_slots: int, zipf: float, seed: int) -> np.ndarray:
@@ -17,14 +20,16 @@ def synthetic_trace(n_files: int, n_slots: int, zipf: float, seed: int) -> np.nd
 
 
 def read_trace(source: ArrayLike | str | os.PathLike[str], horizon: int) -> np.ndarray:
-    """A user's request counts, from an array or a ``.npy`` file."""
+    """A user's request counts, from an array, a ``.npy`` file or a CSV file."""
     try:
-        is_file = isinstance(source, str | os.PathLike)
-        counts = np.array(np.load(source) if is_file else source, dtype=np.float64)  # type: ignore[arg-type]
+        counts = np.array(
+            _read(Path(source)) if isinstance(source, str | os.PathLike) else source,
+            dtype=np.float64,
+        )
     except (OSError, EOFError, TypeError, ValueError) as error:
         raise ValueError(
-            f"Cannot read popularity ({error}). Give an array of counts, or a file that "
-            "numpy.save wrote."
+            f"Cannot read popularity: {error}. It takes an array of counts, a CSV file, or a file "
+            "that numpy.save wrote."
         ) from error
     if counts.ndim != 2 or len(counts) <= horizon or not counts.size:
         raise ValueError(
@@ -37,3 +42,9 @@ def read_trace(source: ArrayLike | str | os.PathLike[str], horizon: int) -> np.n
     if not totals.all():
         raise ValueError(f"Slot {totals.argmin()} of popularity has no requests. Drop that row.")
     return counts / totals
+
+
+def _read(path: Path) -> np.ndarray:
+    with path.expanduser().open("rb") as file:
+        is_array = file.read(len(np.lib.format.MAGIC_PREFIX)) == np.lib.format.MAGIC_PREFIX
+    return np.load(path.expanduser()) if is_array else read_table(path.expanduser())

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from mogd_rl._run.train import Run, resume, train
     from mogd_rl._show.curves import plot
     from mogd_rl._store.checkpoint import load
+    from mogd_rl._store.export import export
 
 __all__ = [
     "Config",
@@ -24,6 +25,7 @@ __all__ = [
     "Run",
     "RunError",
     "evaluate",
+    "export",
     "front",
     "load",
     "plot",
@@ -35,6 +37,7 @@ __all__ = [
 _LAZY = {
     "Evaluation": "_learn.play",
     "evaluate": "_run.evaluate",
+    "export": "_store.export",
     "front": "_front.search",
     "plot": "_show.curves",
     "Policy": "_policy.policy",

@@ -1,7 +1,10 @@
 """The failures that the command reports in one line, without a traceback."""
 
+import traceback
 from collections.abc import Iterable
 from difflib import get_close_matches
+from importlib import import_module
+from pathlib import Path
 
 
 class InputError(ValueError):
@@ -28,3 +31,27 @@ def suggestion(given: str, known: Iterable[str]) -> str:
     by_folded = {name.casefold(): name for name in known}
     matches = get_close_matches(given.casefold(), by_folded, n=1, cutoff=0.5)
     return f" Did you mean {by_folded[matches[0]]!r}?" if matches else ""
+
+
+def described(error: BaseException) -> str:
+    """Another program's error in one line, with the place where it arose."""
+    text = " ".join(str(error).split()).split(" was raised from the environment creator")[0]
+    frames = traceback.extract_tb(error.__traceback__)
+    file = Path(frames[-1].filename) if frames else Path(__file__)
+    hidden = file.name.startswith("<") or file.is_relative_to(Path(__file__).parent)
+    place = "" if hidden else f" ({file.name}, line {frames[-1].lineno})"
+    return f"{type(error).__name__}: {text}".rstrip(".: ") + place
+
+
+def install(extra: str) -> str:
+    """How to get one of the package's extras."""
+    return f'Install the extra mogd[{extra}]: pip install ".[{extra}]" in mogd\'s folder'
+
+
+def require(extra: str, *modules: str) -> None:
+    """Refuse to go on without these modules, which the extra brings."""
+    for module in modules:
+        try:
+            import_module(module)
+        except ImportError:
+            raise InputError(f"{module} is not installed. {install(extra)}.") from None

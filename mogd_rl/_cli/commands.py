@@ -28,6 +28,8 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 Folder = Annotated[Path, Argument(metavar="DIR", help="A run folder.")]
+Env = Annotated[str | None, Option(metavar="NAME", help="In place of the run's environment.")]
+Wrappers = Annotated[str | None, Option(metavar="A,B,..", help="In place of the run's wrappers.")]
 
 
 @app.command()
@@ -41,9 +43,11 @@ def train(config: Config) -> None:
 def resume(
     folder: Folder,
     total_steps: Annotated[int | None, Option(help="A new length for the whole run.")] = None,
+    env: Env = None,
+    wrappers: Wrappers = None,
 ) -> None:
     """Go on with a run, or extend a finished one."""
-    mogd_rl.resume(folder, total_steps, verbose=True)
+    mogd_rl.resume(folder, total_steps, verbose=True, env=env, wrappers=wrappers)
 
 
 @app.command("eval")
@@ -53,10 +57,28 @@ def evaluate(
     seed: Annotated[int, Option(help="Episode i starts with this seed plus i.")] = 0,
     stochastic: Annotated[bool, Option("--stochastic", help="Draw the actions.")] = False,
     as_json: Annotated[bool, Option("--json", help="Print one JSON object.")] = False,
+    video: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Film the first episodes: .gif, .webp, .mp4 or .webm."),
+    ] = None,
+    env: Env = None,
+    env_kwargs: Annotated[
+        str | None, Option(metavar="JSON", help="In place of the run's arguments.")
+    ] = None,
+    wrappers: Wrappers = None,
 ) -> None:
     """Measure the returns of a run's policy, in the environment's own units."""
     with redirect_stdout(sys.stderr):  # what an environment prints must not spoil the JSON
-        result = mogd_rl.evaluate(folder, episodes, seed=seed, stochastic=stochastic)
+        result = mogd_rl.evaluate(
+            folder,
+            episodes,
+            seed=seed,
+            stochastic=stochastic,
+            video=video,
+            env=env,
+            env_kwargs=env_kwargs,
+            wrappers=wrappers,
+        )
     if as_json:
         print(json.dumps(asdict(result)))
         return
@@ -64,6 +86,15 @@ def evaluate(
     report.say(f"{result.episodes} episodes of {result.mean_length:g} steps on average")
     rows = zip(result.objectives, result.mean_return, result.mean_discounted_return, strict=True)
     report.table(["objective", "return", "discounted return"], rows)
+
+
+@app.command()
+def export(
+    folder: Folder,
+    out: Annotated[Path | None, Option(metavar="FILE", help="Default: DIR/policy.onnx.")] = None,
+) -> None:
+    """Write a run's policy as an ONNX model, from raw observations to actions."""
+    Report().say(f"Saved {mogd_rl.export(folder, out)}")
 
 
 @app.command()

@@ -10,7 +10,16 @@ import typer
 from mogd_rl._config.config import Config, make_config
 from mogd_rl._config.file import read_settings
 
-_METAVARS = {int: "N", float: "X", str: "TEXT", "out": "DIR", "env": "ID", "env_kwargs": "JSON"}
+_METAVARS = {
+    int: "N",
+    float: "X",
+    str: "TEXT",
+    "out": "DIR",
+    "env": "NAME",
+    "env_kwargs": "JSON",
+    "init_from": "DIR",
+}
+_REPEATED = ("wrappers", "objectives")
 
 
 def with_config_flags(command: Callable[..., None]) -> Callable[..., None]:
@@ -18,6 +27,7 @@ def with_config_flags(command: Callable[..., None]) -> Callable[..., None]:
 
     def wrapper(config: Path | None, **given: Any) -> None:
         flags = {key: given.pop(key) for key in Config.model_fields}
+        flags |= {key: ",".join(flags[key]) if flags[key] else None for key in _REPEATED}
         settings = read_settings(config) if config else {}
         settings |= {key: value for key, value in flags.items() if value is not None}
         command(make_config(settings), **given)
@@ -43,12 +53,14 @@ def _flag(name: str) -> inspect.Parameter:
         default = ",".join(map(str, default))
     metavar = "NAME" if get_origin(kind) is Literal else _METAVARS.get(name, _METAVARS.get(kind))
     option = typer.Option(
-        help=text if default in (None, {}) else f"{text} Default: {default}.",
+        help=text if default in (None, {}, "") else f"{text} Default: {default}.",
         metavar=None if kind is bool else metavar or "A,B,..",
         show_default=False,
         rich_help_panel=field.json_schema_extra["group"],
     )
-    return _parameter(name, bool if kind is bool else str, option)
+    return _parameter(
+        name, bool if kind is bool else list[str] if name in _REPEATED else str, option
+    )
 
 
 def _parameter(name: str, kind: Any, option: Any) -> inspect.Parameter:

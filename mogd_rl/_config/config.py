@@ -1,30 +1,61 @@
 """Every setting of a run, in one model. The command's flags are made from it."""
 
 import json
+import os
+import sys
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any, Self
 
-from pydantic import ValidationError, field_validator
+from pydantic import (
+    BeforeValidator,
+    ValidationError,
+    field_serializer,
+    field_validator,
+    model_validator,
+)
 
 from mogd_rl._config.fields import listed_under
 from mogd_rl._config.learning import Learning
 from mogd_rl._errors import InputError, suggestion
+from mogd_rl._names import name_of
 
 _HEADINGS = ("Environment", "Run", "Objectives", "Rollout", "Update", "Networks", "Evaluation")
+_AS_IS = "To pass an object as it is, give a function as env"
 _env, _run, _watch = map(listed_under, ("Environment", "Run", "Evaluation"))
+
+
+def _listed(value: Any) -> Any:
+    """Names with commas between them, from a flag that may also be repeated."""
+    if isinstance(value, str):
+        return [name.strip() for name in value.split(",") if name.strip()]
+    return () if value is None else [value] if callable(value) else value
+
+
+Listed = BeforeValidator(_listed)
 
 
 class Config(Learning):
     """The settings of a run. What is left out comes from the preset, then from the defaults.
+
+    In Python, ``env`` may also be a function, a class or an instance, and ``wrappers`` classes or
+    functions. A run saves only their names.
 
     Example:
         >>> Config(algo="so-a2c", preset="paper", weights="1,10,0.1").gamma
         0.96
     """
 
-    env: str = _env("mogd/EdgeCaching-v0", "A Gymnasium id. module:ID imports the module first.")
-    env_kwargs: dict[str, Any] = _env({}, "Arguments of gymnasium.make, as a JSON object.")
+    env: Any = _env("mogd/EdgeCaching-v0", "A Gymnasium id, module:ID or module:function.")
+    env_kwargs: dict[str, Any] = _env({}, "Arguments of the environment, as a JSON object.")
+    wrappers: Annotated[tuple[Any, ...], Listed] = _env(
+        (), "Each as module:Class, innermost first."
+    )
+    objectives: Annotated[tuple[str, ...], Listed] = _env(
+        (), "Entries of the reward, reward itself, or keys of info. -NAME is a cost."
+    )
+    init_from: Path | None = _run(None, "Start from the policy of this run.")
     out: Path | None = _run(None, "The run folder. By default a new one under runs/.")
     threads: int = _run(1, "Torch threads.", ge=1, le=256)
 
@@ -40,9 +71,60 @@ class Config(Learning):
             fields, key=lambda key: _HEADINGS.index(fields[key].json_schema_extra["group"])
         )
 
+    @property
+    def env_name(self) -> str:
+        """The environment as the run's files name it."""
+        return self._env_name(self.env)
+
+    def stored(self) -> dict[str, Any]:
+        """Every setting but ``out``, as plain values."""
+        return self.model_dump(mode="json", exclude={"out"}) | {"env_kwargs": self.env_kwargs}
+
     def replace(self, **changes: Any) -> "Config":
         """A checked copy with some settings changed."""
-        return make_config(self.model_dump(exclude_unset=True) | changes)
+        return make_config({key: getattr(self, key) for key in self.model_fields_set} | changes)
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _remember_given(cls, given: Any, build: Any) -> Self:
+        """What a preset fills in does not count as set, so that `replace` fills it in anew."""
+        config = build(given)
+        if isinstance(given, dict):
+            config.model_fields_set.intersection_update(given)
+        return config
+
+    @field_validator("env")
+    @classmethod
+    def _makes_envs(cls, value: Any) -> Any:
+        if not (isinstance(value, str) or callable(value) or hasattr(value, "step")):
+            raise ValueError("give an id, module:name, or a function that returns an environment")
+        return value.strip() if isinstance(value, str) else value
+
+    @field_validator("init_from", mode="before")
+    @classmethod
+    def _as_path(cls, value: Any) -> Any:
+        return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+    @field_validator("wrappers")
+    @classmethod
+    def _wrap(cls, value: Any) -> Any:
+        if not all(isinstance(wrapper, str) or callable(wrapper) for wrapper in value):
+            raise ValueError("give each as module:name, a class or a function")
+        return value
+
+    @field_serializer("env", when_used="json")
+    def _env_name(self, env: Any) -> str:
+        name = name_of(env)
+        # A class may share its name with an id that adds arguments or a time limit to it.
+        specs = getattr(sys.modules.get("gymnasium"), "registry", {}).values()
+        taken = callable(env) and any(
+            name.endswith(f":{spec.name}") for spec in specs if not spec.namespace
+        )
+        return f"{name}()" if taken else name
+
+    @field_serializer("wrappers", when_used="json")
+    def _wrapper_names(self, wrappers: Any) -> list[str]:
+        return [name_of(wrapper) for wrapper in wrappers]
 
     @field_validator("env_kwargs", mode="before")
     @classmethod
@@ -50,9 +132,18 @@ class Config(Learning):
         """They are saved with the run, so they must be what JSON can hold."""
         try:
             text = value if isinstance(value, str) else json.dumps(value, default=_plain)
-            return json.loads(text)
+            plain = json.loads(text)
         except (TypeError, ValueError, RecursionError) as error:
             raise ValueError(f'give a JSON object such as {{"horizon": 64}} ({error})') from None
+        if _has_other_keys(value):
+            warnings.warn(f"The keys in env_kwargs become text. {_AS_IS}.", stacklevel=1)
+        return plain
+
+
+def _has_other_keys(value: Any) -> bool:
+    if isinstance(value, dict):
+        return any(not isinstance(key, str) or _has_other_keys(x) for key, x in value.items())
+    return isinstance(value, list | tuple) and any(map(_has_other_keys, value))
 
 
 def _plain(value: Any) -> Any:
@@ -60,7 +151,7 @@ def _plain(value: Any) -> Any:
         return str(value)
     if hasattr(value, "tolist"):
         return value.tolist()
-    raise TypeError(f"a {type(value).__name__} cannot be saved with the run")
+    raise TypeError(f"a {type(value).__name__} cannot be saved with the run. {_AS_IS}")
 
 
 def make_config(settings: dict[str, Any]) -> Config:

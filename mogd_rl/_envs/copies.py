@@ -9,12 +9,12 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple, Protocol
 
-import gymnasium
 import numpy as np
 
 from mogd_rl._envs.interface import Interface
 from mogd_rl._envs.masks import find_mask, mask_rows
-from mogd_rl._errors import RunError
+from mogd_rl._envs.objectives import Reader
+from mogd_rl._errors import InputError, RunError, described
 
 Actions = Sequence[Any] | np.ndarray
 
@@ -32,6 +32,10 @@ class Step(NamedTuple):
 
 class Envs(Protocol):
     """Copies of an environment."""
+
+    # Whether a copy spends the step after an episode's end on its reset, and ignores that action.
+    # The end then shows the episode's last observation, not the next one's first.
+    resets_late: bool
 
     def reset(self, seed: int) -> tuple[np.ndarray, np.ndarray]:
         """Start copy i with ``seed + i``, and return the encoded observations and the masks."""
@@ -62,71 +66,71 @@ def global_seed(seed: int) -> Iterator[None]:
         np.random.set_state(states[1])  # noqa: NPY002
 
 
+def failure(error: Exception) -> Exception:
+    """The one line that ends a run whose environment raised."""
+    if isinstance(error, InputError | RunError | Warning):
+        return error
+    return RunError(f"The environment failed: {described(error)}. Fix it there, and then resume.")
+
+
 class Serial:
     """Copies that step one after the other."""
 
-    def __init__(self, envs: list[gymnasium.Env], interface: Interface) -> None:
+    resets_late = False
+
+    def __init__(self, envs: list[Any], interface: Interface, reader: Reader, own: bool) -> None:
         self.envs, self.encoder, self.decoder = envs, interface.encoder(), interface.decoder()
-        self.n_objectives, self.masked = len(interface.objectives), interface.masked
+        self.reader, self.whole, self.masked = reader, reader.whole, interface.masked
+        self.own = own  # a simulator that the user shares with us is not ours to close
+        self._no_masks = np.empty((len(envs), 0), dtype=bool)
+        self._no_rows = np.empty((0, self.encoder.width), dtype=np.float32)
 
     def reset(self, seed: int) -> tuple[np.ndarray, np.ndarray]:
-        starts = [env.reset(seed=seed + i) for i, env in enumerate(self.envs)]
-        return self.encoder([start[0] for start in starts]), self._masks(starts)
-
-    def _masks(self, states: list[Any]) -> np.ndarray:
-        if not self.masked:
-            return np.empty((len(states), 0), dtype=bool)
-        pairs = zip(self.envs, states, strict=True)
-        return mask_rows(self.decoder, [find_mask(env, *state) for env, state in pairs])
+        """Start copy i with ``seed + i``."""
+        try:
+            starts = [env.reset(seed=seed + i) for i, env in enumerate(self.envs)]
+            observations, infos = zip(*starts, strict=True)
+            return self.encoder(observations), self._masks(observations, infos)
+        except Exception as error:
+            raise failure(error) from error
 
     def step(self, actions: Actions) -> Step:
-        n = len(self.envs)
-        rewards = np.empty((n, self.n_objectives))
-        terminated, truncated = np.zeros(n, dtype=bool), np.zeros(n, dtype=bool)
-        states, last = [], [np.empty((0, self.encoder.width), dtype=np.float32)]
-        for i, (env, action) in enumerate(zip(self.envs, actions, strict=True)):
-            observation, reward, ended, cut, info = env.step(action)
-            reward = np.asarray(reward)
-            if reward.size != self.n_objectives:
-                raise RunError(
-                    f"The environment gave {reward.size} rewards after {self.n_objectives} at "
-                    "first. Make it return the same number at every step."
-                )
-            rewards[i] = reward.ravel()
+        """Step every copy."""
+        try:
+            return self._step(actions)
+        except Exception as error:
+            raise failure(error) from error
+
+    def _step(self, actions: Actions) -> Step:
+        n, reader, whole = len(self.envs), self.reader, self.whole
+        rewards, flags = np.empty((n, len(reader.picks))), np.zeros((2, n), dtype=bool)
+        observations, infos, last = [], [], []
+        for i, env in enumerate(self.envs):
+            observation, reward, ended, cut, info = env.step(actions[i])
+            rewards[i] = reader.array(reward) if whole else reader(reward, info)
             if ended or cut:
-                (terminated if ended else truncated)[i] = True
+                flags[0 if ended else 1, i] = True
                 if not ended:  # encoded now, since reset may write over the same array
                     last.append(self.encoder([observation]))
                 observation, info = env.reset()
-            states.append((observation, info))
-        rows, masks = self.encoder([state[0] for state in states]), self._masks(states)
-        return Step(rows, rewards, terminated, truncated, np.vstack(last), masks)
+            observations.append(observation)
+            infos.append(info)
+        rows, ends = self.encoder(observations), np.vstack(last) if last else self._no_rows
+        return Step(rows, rewards, flags[0], flags[1], ends, self._masks(observations, infos))
+
+    def _masks(self, observations: Sequence[Any], infos: Sequence[Any]) -> np.ndarray:
+        if not self.masked:
+            return self._no_masks
+        return mask_rows(self.decoder, map(find_mask, self.envs, observations, infos))
 
     def state_dict(self) -> None:
-        return None
+        """Their state cannot be saved."""
 
     def load_state_dict(self, state: Any) -> None:
+        """Never called, since there is no state."""
         raise NotImplementedError
 
     def close(self) -> None:
-        for env in self.envs:
-            env.close()
-
-
-class Batched:
-    """Our own environments, which step in one call and save their state."""
-
-    def __init__(self, env: Any) -> None:
-        self.env, self.masks = env, np.empty((env.num_envs, 0), dtype=bool)
-        self.state_dict, self.load_state_dict = env.state_dict, env.load_state_dict
-        self.close = env.close
-
-    def reset(self, seed: int) -> tuple[np.ndarray, np.ndarray]:
-        return self.env.reset(seed=seed)[0], self.masks
-
-    def step(self, actions: Actions) -> Step:
-        observations, rewards, terminated, truncated, info = self.env.step(actions)
-        last = info.get("final_obs", observations[:0])
-        return Step(
-            observations, rewards.astype(np.float64), terminated, truncated, last, self.masks
-        )
+        """Release the copies."""
+        while self.own and self.envs:
+            self.envs.pop().close()

@@ -27,6 +27,8 @@ def mask_rows(decoder: Decoder, masks: Any) -> np.ndarray:
     """(len(masks), options), from masks that are flat or nested as the action space is."""
     sizes, rows = np.array(decoder.choices, dtype=int), []
     for mask in masks:
+        if mask is None:
+            raise ValueError("A state has no action mask. Give one after reset and every step.")
         rows.append(row := _flat(decoder.space, mask))
         if len(row) != sizes.sum():
             raise ValueError(

@@ -22,6 +22,7 @@ class Encoder:
         tables: Tell a table of readings from an image by its bounds. Runs of format 1 did not.
 
     Attributes:
+        kinds: For each leaf of the space: "real", "code" or "image".
         n_reals: The leading columns, which need normalising.
         n_flat: The columns before the pixels.
         n_active: About the squared norm of a normalised row.
@@ -31,12 +32,13 @@ class Encoder:
 
     def __init__(self, space: Description, tables: bool = True) -> None:
         self.space, self.leaves = space, leaves(space)
-        kinds = [_kind(leaf, tables) for leaf in self.leaves]
+        self.kinds = kinds = [_kind(leaf, tables) for leaf in self.leaves]
         self._reals, self._codes, self._pixels = (
             [k for k, kind in enumerate(kinds) if kind == wanted]
             for wanted in ("real", "code", "image")
         )
         self.n_reals = self.n_flat = sum(self.leaves[k].low.size for k in self._reals)
+        self._plain = "parts" not in space and kinds == ["real"]
         self._offsets = {}
         for k in self._codes:
             sizes = self.leaves[k].sizes
@@ -50,6 +52,8 @@ class Encoder:
     def __call__(self, samples: Sequence[Any] | np.ndarray) -> np.ndarray:
         """One row for each sample."""
         n = len(samples)
+        if self._plain and (rows := np.array(samples, dtype=np.float32)).size == n * self.width:
+            return rows.reshape(n, self.width)
         if "parts" in self.space:
             columns = list(zip(*(split(self.space, sample) for sample in samples), strict=True))
         else:
@@ -72,11 +76,20 @@ class Encoder:
         for k in self._pixels:
             leaf = self.leaves[k]
             pixels = _image(arrays[k].reshape(n, *leaf.low.shape)).reshape(n, -1)
-            low, high = float(leaf.low.flat[0]), float(leaf.high.flat[0])
-            if 0 < high - low < 1e6:
-                pixels = (pixels - low) / (high - low)
-            rows[:, start : (start := start + pixels.shape[1])] = pixels
+            low, width = pixel_range(leaf)
+            rows[:, start : (start := start + pixels.shape[1])] = (pixels - low) / width
         return rows
+
+
+def pixel_range(leaf: Leaf) -> tuple[float, float]:
+    """What to subtract from an image's entries, and what to divide them by."""
+    low, high = float(leaf.low.flat[0]), float(leaf.high.flat[0])
+    return (low, high - low) if 0 < high - low < 1e6 else (0.0, 1.0)
+
+
+def shrinking(side: int) -> int:
+    """How many pixels along a side are averaged into one."""
+    return math.ceil(side / _LONGEST_SIDE)
 
 
 def _kind(leaf: Leaf, tables: bool) -> str:
@@ -108,11 +121,11 @@ def _image(batch: np.ndarray) -> np.ndarray:
         batch = np.moveaxis(batch, -1, -3)
     batch = batch.reshape(len(batch), -1, *batch.shape[-2:])
     for axis in (2, 3):
-        factor = math.ceil(batch.shape[axis] / _LONGEST_SIDE)
+        factor = shrinking(batch.shape[axis])
         if factor > 1:
             kept = batch.shape[axis] // factor * factor
             strips = (
                 batch[(slice(None),) * axis + (slice(k, kept, factor),)] for k in range(factor)
             )
-            batch = sum(strip.astype(np.float32) for strip in strips) / factor
+            batch = np.asarray(sum(strip.astype(np.float32) for strip in strips)) / factor
     return batch.astype(np.float32, copy=False)

@@ -1,25 +1,30 @@
 """From an environment's id to the environment."""
 
-import os
 import sys
 import warnings
+from collections.abc import Callable
 from contextlib import suppress
 from importlib import import_module
 from importlib.util import find_spec
+from types import ModuleType
 from typing import Any
 
 import gymnasium
 from gymnasium.envs.registration import EnvSpec, find_highest_version, parse_env_id
 
 import mogd_envs  # noqa: F401  (registers our environments)
-from mogd_rl._errors import InputError, suggestion
+from mogd_rl._errors import InputError, install, suggestion
+from mogd_rl._names import attribute, imported, is_lasting, name_of, resolve
 
 
-def find_env(name: str) -> EnvSpec:
-    """The spec of ``ID`` or ``module:ID``. MO-Gymnasium is imported if the id needs it."""
+def find_env(name: str) -> EnvSpec | Callable[..., Any]:
+    """The spec of ``ID`` or ``module:ID``, or else the function or class ``module:name``."""
     module, _, env_id = name.rpartition(":")
-    if module:
-        _import(module)
+    if not is_lasting(name) and _lookup(env_id) is None:
+        return resolve(name, "env")
+    own = imported(module) if module else None
+    if callable(attribute(own, env_id.removesuffix("()"))) and not _registered_by(own, env_id):
+        return resolve(name, "env")
     has_mo = "mo_gymnasium" in sys.modules or find_spec("mo_gymnasium") is not None
     if _lookup(env_id) is None and has_mo:
         try:
@@ -28,10 +33,21 @@ def find_env(name: str) -> EnvSpec:
         except ImportError:
             has_mo = False
     if (spec := _lookup(env_id)) is None:
-        extra = "" if has_mo else " MO-Gymnasium's ids need the extra mogd[envs]."
-        hint = suggestion(env_id, gymnasium.registry) or " For one of your own, use module:ID."
+        extra = "" if has_mo else f" Is it MO-Gymnasium's? {install('envs')}."
+        known = [*gymnasium.registry, *(vars(own) if own else ())]
+        hint = (
+            suggestion(env_id, known) or " For one of your own, use module:ID or module:function."
+        )
         raise InputError(f"There is no environment {env_id!r}.{hint}{extra}")
     return spec
+
+
+def _registered_by(module: ModuleType | None, env_id: str) -> bool:
+    """Whether the name is also an id, whose version is left out, of this module's own making."""
+    if module is None or (spec := _lookup(env_id)) is None:
+        return False
+    home = name_of(spec.entry_point).replace(":", ".").split(".")[0]
+    return home.startswith("<") or home == module.__name__.split(".")[0]
 
 
 def _lookup(env_id: str) -> EnvSpec | None:
@@ -43,30 +59,6 @@ def _lookup(env_id: str) -> EnvSpec | None:
         return None
     latest = find_highest_version(namespace, name) if version is None else None
     return gymnasium.registry.get(f"{env_id}-v{latest}")
-
-
-def _import(module: str) -> None:
-    # `python -m mogd_rl` finds a module in the working folder, and the script should too.
-    if os.getcwd() not in sys.path:
-        sys.path.append(os.getcwd())
-    try:
-        import_module(module)
-    except (ImportError, TypeError, ValueError) as error:
-        mo = module.startswith("mo_gymnasium")
-        remedy = "Install the extra mogd[envs]" if mo else "Run from its folder, or install it"
-        raise InputError(f"Cannot import {module!r}: {error}. {remedy}.") from error
-
-
-def make_env(spec: EnvSpec, kwargs: dict[str, Any]) -> gymnasium.Env:
-    """One copy, without the checker that takes vector rewards for a mistake."""
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*precision lowered")
-            return gymnasium.make(spec.id, **{"disable_env_checker": True, **kwargs})
-    except (gymnasium.error.Error, ImportError, TypeError, ValueError, AssertionError) as error:
-        cause = str(error).split(" was raised from the environment creator")[0].rstrip(".")
-        remedy = "Check env_kwargs" if kwargs else "Check that it is installed in full"
-        raise InputError(f"Cannot make {spec.id!r}: {cause}. {remedy}.") from error
 
 
 def adopt(spec: EnvSpec) -> None:

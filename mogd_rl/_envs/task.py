@@ -1,19 +1,18 @@
 """An environment as the learner meets it: its interface, and a way to open copies of it."""
 
-from contextlib import closing, suppress
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
-import gymnasium
-import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
-from mogd_rl._envs.actions import Decoder
-from mogd_rl._envs.copies import Batched, Envs, Serial, global_seed
+from mogd_rl._envs.copies import Envs, Serial
 from mogd_rl._envs.interface import Interface
-from mogd_rl._envs.masks import find_mask, mask_rows
-from mogd_rl._envs.registry import adopt, find_env, make_env
-from mogd_rl._envs.spaces import describe
+from mogd_rl._envs.objectives import Reader
+from mogd_rl._envs.recipe import Recipe, core
+from mogd_rl._envs.vector import is_ours, open_vector
 from mogd_rl._envs.workers import Workers
 from mogd_rl._errors import InputError
 
@@ -26,56 +25,69 @@ class NoMoreCopies(InputError):
 class Task:
     """How to make an environment, and what it looks like. It can be sent to another process."""
 
-    spec: EnvSpec
-    kwargs: dict[str, Any]
+    recipe: Recipe
+    reader: Reader
     interface: Interface
+    time_limit: int | None = None  # the most steps in an episode, if that is known
     most_copies: int | None = None  # that can be open at once, if that is known to be limited
+    shared: bool = False  # whether every copy is one and the same object
 
     @property
     def batched(self) -> bool:
-        """Whether many copies cost hardly more than one."""
-        return str(self.spec.vector_entry_point).startswith("mogd_envs:")
+        """Whether many copies cost hardly more than one, in evaluations too."""
+        return self._vector_spec is not None and is_ours(self._vector_spec)
 
     @property
-    def time_limit(self) -> int | None:
-        """The most steps in an episode, if that is known."""
-        return self.kwargs.get("max_episode_steps") or self.spec.max_episode_steps
+    def _vector_spec(self) -> EnvSpec | None:
+        spec = self.recipe.maker
+        plain = self.reader.from_array and not (self.recipe.wrappers or self.interface.masked)
+        return spec if plain and isinstance(spec, EnvSpec) and spec.vector_entry_point else None
 
-    def open(self, n: int, workers: int = 0) -> Envs:
-        """``n`` copies, in so many subprocesses."""
-        adopt(self.spec)
+    def open(self, n: int, workers: int = 0, *, training: bool = False) -> Envs:
+        """``n`` copies, in so many subprocesses.
+
+        Only ``training`` uses another package's vector form: there a copy's episode is not that of
+        a single copy with the same seed, and `Envs.resets_late` may hold.
+        """
         if workers:
-            return Workers(self.open, n, workers)
-        if self.batched:
-            mode = gymnasium.vector.AutoresetMode.SAME_STEP
-            return Batched(gymnasium.make_vec(self.spec, n, autoreset_mode=mode, **self.kwargs))
-        envs = [make_env(self.spec, self.kwargs) for _ in range(n)]
-        return Serial(envs, self.interface)
-
-
-def find_task(name: str, kwargs: dict[str, Any]) -> Task:
-    """Read the spaces, and take one step: only a real reward tells the number of objectives."""
-    spec = find_env(name)
-    with closing(make_env(spec, kwargs)) as env, global_seed(0):
-        observations = describe(env.observation_space, "observation")
-        actions = describe(env.action_space, "action")
-        decoder, mask = Decoder(actions), find_mask(env, *env.reset(seed=0))
-        env.action_space.seed(0)
-        action = env.action_space.sample()
-        if masked := bool(decoder.choices) and mask is not None:
-            allowed = np.split(mask_rows(decoder, [mask])[0], np.cumsum(decoder.choices)[:-1])
-            numbers = np.zeros((1, decoder.limits.shape[1]))
-            action = decoder(numbers, np.array([[part.argmax() for part in allowed]]))[0]
-        reward = env.step(action)[1]
+            return Workers(partial(self.open, training=training), n, workers)
+        spec, parts = self._vector_spec, (self.interface, self.reader)
+        wanted = spec is not None and (training or self.batched)
+        if spec and wanted and (vector := open_vector(spec, self.recipe.kwargs, n, *parts)):
+            return vector
+        copies: dict[int, Any] = {}
         try:
-            n = np.asarray(reward, dtype=np.float64).size
-        except (TypeError, ValueError):
-            n = 0
-        if not n or reward is None:
-            raise InputError(f"The reward is {reward!r}. Return a number, or a list of numbers.")
-        names = []
-        with suppress(AttributeError, TypeError):
-            names = [str(name) for name in env.get_wrapper_attr("objective_names")]
-    if len(names) != n or len(set(names)) != n:
-        names = [f"reward_{j}" for j in range(n)]
-    return Task(spec, kwargs, Interface(observations, actions, names, masked))
+            for k in range(n):
+                env = self.recipe.make()
+                copies[id(core(env))] = env
+                if len(copies) <= k:
+                    raise InputError("It returns the same object again.")
+        except InputError as error:
+            Serial([*copies.values()], *parts, not self.shared).close()
+            self.most_copies = max(len(copies), 1)
+            limit = f"Only {len(copies)} copies could be opened, so give at most that n_envs. "
+            raise NoMoreCopies(f"{limit if copies else ''}{error}") from error
+        return Serial([*copies.values()], *parts, not self.shared)
+
+    @contextmanager
+    def one(self, **kwargs: Any) -> Iterator[Any]:
+        """A single copy itself, with further arguments."""
+        env = replace(self.recipe, kwargs=self.recipe.kwargs | kwargs).make()
+        try:
+            yield env
+        finally:
+            if not self.shared:
+                env.close()
+
+    def take_up(self, saved: Interface) -> None:
+        """Read the environment as a saved run did, or refuse it if it is no longer the same."""
+        self.interface.check_matches(saved)
+        picks = self.reader.picks
+        if set(picks) == set(saved.objectives):
+            self.reader.picks = {name: picks[name] for name in saved.objectives}
+        elif not self.reader.whole:
+            raise InputError(
+                f"This run has the objectives {', '.join(saved.objectives)}, and the environment "
+                f"now gives {', '.join(picks)}. Restore the environment, or train a new run."
+            )
+        self.interface = saved

@@ -1,35 +1,48 @@
 """Copies of a slow environment, spread over subprocesses."""
 
-import multiprocessing
+import os
 import signal
-import traceback
 from collections.abc import Callable
-from contextlib import closing, suppress
+from contextlib import ExitStack, closing, suppress
 from multiprocessing.connection import Connection
 from typing import Any
 
 import cloudpickle
 import numpy as np
+from joblib.externals.loky.backend import get_context
 
-from mogd_rl._envs.copies import Actions, Envs, Step, global_seed
-from mogd_rl._errors import RunError
+from mogd_rl._envs.copies import Actions, Envs, Step, failure, global_seed
+from mogd_rl._errors import InputError, RunError, described
 
 
 class Workers:
     """The `Envs` protocol, with each subprocess holding some of the copies."""
 
     def __init__(self, open_copies: Callable[[int], Envs], n: int, workers: int) -> None:
-        context = multiprocessing.get_context("spawn")  # a fork would inherit torch's threads
+        # A fork would inherit torch's threads, and spawn would run the user's script again.
+        context = get_context("loky")
         self.parts = [slice(p[0], p[-1] + 1) for p in np.array_split(range(n), min(workers, n))]
         self.pipes, self.processes = [], []
+        try:
+            recipe = cloudpickle.dumps(open_copies)
+        except Exception as error:
+            raise InputError(
+                f"The environment cannot be sent to a subprocess: {described(error)}. Give a "
+                "function that makes it anew, or workers=0."
+            ) from error
         for part in self.parts:
             ours, theirs = context.Pipe()
-            recipe = cloudpickle.dumps((open_copies, int(part.stop - part.start)))
-            process = context.Process(target=_serve, args=(theirs, recipe), daemon=True)
+            arguments = theirs, recipe, int(part.stop - part.start)
+            process = context.Process(target=_serve, args=arguments, daemon=True)
             process.start()
             theirs.close()
             self.pipes.append(ours)
             self.processes.append(process)
+        try:
+            self.resets_late = all(self._ask(None, []))
+        except BaseException:
+            self.close()
+            raise
 
     def reset(self, seed: int) -> tuple[np.ndarray, np.ndarray]:
         """Start copy i with ``seed + i``."""
@@ -57,36 +70,39 @@ class Workers:
             pipe.close()
         for process in self.processes:
             process.join(5)
-            process.kill()
+            if process.is_alive():
+                os.kill(process.pid, getattr(signal, "SIGKILL", signal.SIGTERM))
 
-    def _ask(self, method: str, arguments: list[tuple[Any, ...]]) -> list[Any]:
+    def _ask(self, method: str | None, arguments: list[tuple[Any, ...]]) -> list[Any]:
         try:
-            for pipe, given in zip(self.pipes, arguments, strict=True):
+            for pipe, given in zip(self.pipes, arguments, strict=False):
                 pipe.send((method, given))
             answers = [pipe.recv() for pipe in self.pipes]
         except (EOFError, OSError) as error:
-            raise RunError(
-                "An environment's subprocess died. Try workers=0 to see why. A script that uses "
-                'workers must start the run under `if __name__ == "__main__":`.'
-            ) from error
-        for failure, _ in answers:
-            if failure:
-                raise RunError(f"The environment failed in a subprocess: {failure}")
-        return [answer for _, answer in answers]
+            raise RunError("An environment's subprocess died. Try workers=0 to see why.") from error
+        for answer in answers:
+            if isinstance(answer, Exception):
+                raise answer
+        return answers
 
 
-def _serve(pipe: Connection, recipe: bytes) -> None:
+def _serve(pipe: Connection, recipe: bytes, n: int) -> None:
     # The trainer decides when to stop. If it dies, the pipe closes.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_IGN)
-    open_copies, n = cloudpickle.loads(recipe)
-    with closing(open_copies(n)) as envs, suppress(EOFError, ConnectionError):
+    with ExitStack() as stack, suppress(EOFError, ConnectionError):
+        try:
+            envs = stack.enter_context(closing(cloudpickle.loads(recipe)(n)))
+        except Exception as error:
+            pipe.send(failure(error))
+            return
+        pipe.send(envs.resets_late)
         method, arguments = pipe.recv()
-        with global_seed(arguments[0] if method == "reset" else 0):
-            while True:
-                try:
-                    answer = None, getattr(envs, method)(*arguments)
-                except Exception as error:
-                    answer = "".join(traceback.format_exception_only(error)).strip(), None  # type: ignore[assignment]
-                pipe.send(answer)
-                method, arguments = pipe.recv()
+        stack.enter_context(global_seed(arguments[0] if method == "reset" else 0))
+        while True:
+            try:
+                answer = getattr(envs, method)(*arguments)
+            except Exception as error:
+                answer = failure(error)
+            pipe.send(answer)
+            method, arguments = pipe.recv()

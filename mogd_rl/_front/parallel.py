@@ -4,13 +4,14 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import joblib
+from gymnasium.envs.registration import EnvSpec
 from joblib.externals.loky import BrokenProcessPool
 
 from mogd_rl._config.config import Config
 from mogd_rl._envs.registry import adopt
 from mogd_rl._envs.task import Task
 from mogd_rl._errors import InputError, RunError
-from mogd_rl._run.train import torch_threads
+from mogd_rl._run.train import limited_threads
 
 
 def run_all(
@@ -47,9 +48,10 @@ def run_all(
 def _attempt(
     key: str, job: Callable[..., Any], config: Config, task: Task, *rest: Any
 ) -> tuple[str, Any, str | None]:
-    adopt(task.spec)
+    if isinstance(task.recipe.maker, EnvSpec):
+        adopt(task.recipe.maker)
     try:
-        with torch_threads(config.threads):
+        with limited_threads(config.threads):
             return key, job(config, task, *rest), None
     except Exception as error:  # whatever an environment raises, the other runs go on
         own = isinstance(error, InputError | RunError)

@@ -28,7 +28,7 @@ class FrontPlan:
     @classmethod
     def open(cls, folder: Path, config: Config) -> Self:
         """The folder's plan, which must be for the same settings, or a new one."""
-        settings, path = config.model_dump(mode="json", exclude={"out"}), folder / PLAN
+        settings, path = config.stored(), folder / PLAN
         if not path.exists():
             refuse_used(folder)
             if (folder / RESULT).exists():
@@ -41,7 +41,7 @@ class FrontPlan:
             raise InputError(f"{str(path)!r} is damaged. Give another --out.") from None
         if plan is None:
             raise InputError(f"{str(path)!r} has format {saved['format']}. Upgrade mogd.")
-        before = make_config(plan.config).model_dump(mode="json")
+        before = make_config(plan.config).stored()
         if changed := [key for key, value in settings.items() if before[key] != value]:
             was = ", ".join(f"{key}={before[key]}" for key in changed)
             raise InputError(

@@ -1,12 +1,10 @@
 """How good a set of returns is as a front."""
 
-from contextlib import closing
 from typing import Any
 
 import moocore
 import numpy as np
 
-from mogd_rl._envs.registry import make_env
 from mogd_rl._envs.task import Task
 
 _MOST_EXACT = 8  # objectives: the exact hypervolume's cost is exponential in them
@@ -36,7 +34,7 @@ def igd(returns: np.ndarray, known: np.ndarray | None) -> float | None:
 
 def known_front(task: Task, gamma: float) -> np.ndarray | None:
     """The discounted returns that the environment's own ``pareto_front`` gives, if it has one."""
-    with closing(make_env(task.spec, task.kwargs)) as env:
+    with task.one() as env:
         try:
             known = np.array(env.get_wrapper_attr("pareto_front")(gamma=gamma), dtype=float)
         except (AttributeError, NotImplementedError, TypeError, ValueError):

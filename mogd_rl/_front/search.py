@@ -59,7 +59,7 @@ def front(
         config = config.replace(gamma=FAR_SIGHTED)
     task = checked_task(config)
     if len(task.interface.objectives) < 2:
-        raise InputError(f"{config.env!r} has one reward, and so no front. Use train.")
+        raise InputError(f"{config.env_name!r} has one reward, and so no front. Use train.")
     folder = choose_folder(config, "front", lambda folder: FrontPlan.exists(folder, config))
     with locked(folder):
         search = _Search(config, task, folder, jobs, Report(verbose))
@@ -92,7 +92,7 @@ class _Search:
             raise InputError(f"This front has {len(plan.aims)} points already. Ask for no fewer.")
         plan.save(self.folder)
         self.report.say(
-            f"{points} points of {self.config.algo} on {self.config.env}, in {self.folder}"
+            f"{points} points of {self.config.algo} on {self.config.env_name}, in {self.folder}"
         )
         if not self.config.reference or (self.config.multi_objective and not self.config.ideal):
             self.config = self.config.replace(**span(self.config, self._anchors()))

@@ -1,22 +1,45 @@
 """What can be refused once the environment is known, before anything is written."""
 
-from importlib.util import find_spec
+import os
+from itertools import pairwise
 
 import torch
 
 from mogd import MAX_OBJECTIVES
 from mogd_rl import _ranks
 from mogd_rl._config.config import Config
+from mogd_rl._envs.inspection import find_task
 from mogd_rl._envs.interface import Interface
-from mogd_rl._envs.task import Task, find_task
-from mogd_rl._errors import InputError
+from mogd_rl._envs.task import Task
+from mogd_rl._errors import InputError, require
 
 MAX_NUMBERS = 2**28  # in a rollout with its activations, or in a network: 1 GiB in float32
 
 
-def checked_task(config: Config) -> Task:
+def task_of(config: Config, saved: Interface | None = None) -> Task:
+    """The config's environment. ``saved`` is how a run that began earlier knows it."""
+    task = find_task(config.env, config.env_kwargs, config.wrappers, config.objectives)
+    if saved:
+        task.take_up(saved)
+    return task
+
+
+def fitted_to_copies(config: Config, task: Task) -> Config:
+    """The config with no more copies than can be open, and a rollout of the same size."""
+    most = (task.most_copies or config.n_envs) * max(config.workers, 1) * _ranks.size()
+    if config.n_envs <= most:
+        return config
+    if "n_envs" in config.model_fields_set:
+        cause = "is always the same object" if task.shared else "cannot be opened a second time"
+        raise InputError(f"{config.env_name!r} {cause} in one process. Give n_envs={most}.")
+    given = "n_steps" in config.model_fields_set
+    n_steps = config.n_steps if given else min(config.n_steps * config.n_envs // most, 2**16)
+    return config.replace(n_envs=most, n_steps=n_steps)
+
+
+def checked_task(config: Config, saved: Interface | None = None) -> Task:
     """The config's environment, once the settings are known to suit it and this machine."""
-    task = find_task(config.env, config.env_kwargs)
+    task = task_of(config, saved)
     names = task.interface.objectives
     if len(names) > MAX_OBJECTIVES:
         raise InputError(f"The reward has {len(names)} entries. The limit is {MAX_OBJECTIVES}.")
@@ -29,11 +52,13 @@ def checked_task(config: Config) -> Task:
     if config.n_envs % _ranks.size():
         raise InputError(f"Give an n_envs that {_ranks.size()} ranks can share equally.")
     _check_memory(config, task.interface)
-    if config.tensorboard and find_spec("tensorboard") is None:
-        raise InputError("tensorboard is not installed. Install the extra mogd[tensorboard].")
+    if config.tensorboard:
+        require("tensorboard", "tensorboard")
     try:
+        if config.device == "cuda" and "LOCAL_RANK" in os.environ:  # each rank takes its own card
+            torch.cuda.set_device(int(os.environ["LOCAL_RANK"]) % max(torch.cuda.device_count(), 1))
         torch.zeros(1, device=config.device).item()
-    except (RuntimeError, AssertionError, ImportError) as error:
+    except (RuntimeError, AssertionError, AttributeError, ImportError) as error:
         cause = str(error).splitlines()[0].split(". ")[0].rstrip(".")
         raise InputError(f"Cannot use device {config.device!r}: {cause}. Try cpu.") from None
     return task
@@ -45,12 +70,15 @@ def _check_memory(config: Config, interface: Interface) -> None:
     hidden = (*config.actor_hidden, *config.critic_hidden)
     if not (encoder.width and outputs):
         raise InputError("The observation or action space is empty. Give it at least one entry.")
-    if (encoder.n_flat + outputs) * max(hidden) * len(interface.objectives) > MAX_NUMBERS:
-        raise InputError(
-            f"With {encoder.n_flat:,} inputs and {outputs:,} outputs the networks' gradients are "
-            f"above the limit of {MAX_NUMBERS:,} numbers. Use smaller spaces or hidden layers."
-        )
-    per_step = encoder.width + outputs + sum(hidden) + len(interface.objectives)
+    n = len(interface.objectives)
+    for widths in ([*config.actor_hidden, outputs], [*config.critic_hidden, n]):
+        size = sum(a * b for a, b in pairwise([encoder.n_flat, *widths]))
+        if size * (n if config.multi_objective else 1) > MAX_NUMBERS:
+            raise InputError(
+                f"With {size:,} weights in a network, the objectives' gradients are above the "
+                f"limit of {MAX_NUMBERS:,} numbers. Use smaller spaces or hidden layers."
+            )
+    per_step = encoder.width + outputs + sum(hidden) + n
     if config.n_envs * config.n_steps * per_step > MAX_NUMBERS:
         raise InputError(
             f"A rollout is above the limit of {MAX_NUMBERS:,} numbers. For this environment, keep "

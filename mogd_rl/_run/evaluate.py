@@ -1,12 +1,18 @@
 """``evaluate``: the returns of a saved run."""
 
 import os
+from functools import partial
+from pathlib import Path
+from typing import Any
 
-from mogd_rl._envs.task import find_task
+from mogd_rl._envs.task import NoMoreCopies
 from mogd_rl._errors import InputError
 from mogd_rl._learn.play import Evaluation, play
 from mogd_rl._policy.policy import Policy
-from mogd_rl._store.checkpoint import load
+from mogd_rl._run.checks import task_of
+from mogd_rl._run.film import film
+from mogd_rl._show.video import check_video_name
+from mogd_rl._store.checkpoint import as_policy
 
 
 def evaluate(
@@ -15,6 +21,10 @@ def evaluate(
     *,
     seed: int = 0,
     stochastic: bool = False,
+    video: str | os.PathLike[str] | None = None,
+    env: Any = None,
+    env_kwargs: dict[str, Any] | str | None = None,
+    wrappers: Any = None,
 ) -> Evaluation:
     """Play episodes in the run's environment.
 
@@ -23,11 +33,24 @@ def evaluate(
         episodes: How many. Episode i starts with ``reset(seed=seed + i)``.
         seed: Of the episodes and of the drawn actions.
         stochastic: Draw the actions, in place of taking the most likely ones.
+        video: A .gif, .webp, .mp4 or .webm file for the first episodes.
+        env: In place of the run's. Needed if that was a function without an importable name.
+        env_kwargs: In place of the run's.
+        wrappers: In place of the run's.
     """
     if episodes < 1 or seed < 0:
         raise InputError(f"Give at least 1 episode and a seed from 0, not {episodes} and {seed}.")
-    policy = run if isinstance(run, Policy) else load(run)
-    task = find_task(policy.config.env, policy.config.env_kwargs)
-    task.interface.check_matches(policy.interface)
-    task.interface = policy.interface
-    return play(policy, task, episodes, seed, policy.config.gamma, stochastic=stochastic)
+    if video is not None:
+        check_video_name(Path(video))
+    policy = as_policy(run)
+    given = {"env": env, "env_kwargs": env_kwargs, "wrappers": wrappers}
+    config = policy.config.replace(**{key: x for key, x in given.items() if x is not None})
+    task = task_of(config, policy.interface)
+    if video is not None:
+        act = partial(policy.predict, deterministic=not stochastic)
+        film(Path(video), task, act, episodes, seed)
+    game = partial(play, policy, task, episodes, seed, config.gamma, stochastic=stochastic)
+    try:
+        return game()
+    except NoMoreCopies:  # the task now knows its limit
+        return game()

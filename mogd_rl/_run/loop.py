@@ -1,6 +1,8 @@
 """The loop of a run that has a folder: train, evaluate, log, save."""
 
 import time
+import warnings
+from collections.abc import Callable
 from contextlib import ExitStack, closing
 from dataclasses import asdict
 from typing import Any
@@ -16,9 +18,10 @@ from mogd_rl._learn.trainer import Trainer
 from mogd_rl._run.signals import deferred_signals
 from mogd_rl._show.report import Report
 from mogd_rl._store.checkpoint import write_checkpoint
-from mogd_rl._store.metrics import History, MetricsWriter
+from mogd_rl._store.metrics import History, MetricsWriter, Row
 from mogd_rl._text import quoted
 
+Callback = Callable[[Row], object]
 CHECKPOINT_SECONDS = 120
 _CHECKPOINTS, _ROWS = 10, 100  # in a run, at least
 _EVALUATION_SHARE = 0.05  # of the training steps
@@ -27,7 +30,14 @@ _EVALUATION_SHARE = 0.05  # of the training steps
 class Loop:
     """Drives a trainer to its end. Every rank runs it, and rank 0 writes."""
 
-    def __init__(self, trainer: Trainer, config: Config, task: Task, report: Report) -> None:
+    def __init__(
+        self,
+        trainer: Trainer,
+        config: Config,
+        task: Task,
+        report: Report,
+        callback: Callback | None,
+    ) -> None:
         assert config.out
         self.trainer, self.task, self.folder, self.report = trainer, task, config.out, report
         self.config, self.writes = config, _ranks.index() == 0
@@ -35,7 +45,7 @@ class Loop:
         self.before: Evaluation | None = None
         self.after: Evaluation | None = None
         self._writer: MetricsWriter | None = None
-        self._saved_at = 0.0
+        self._callback, self._saved_at, self._warned = callback, 0.0, False
 
     def restore(self, state: dict[str, Any]) -> None:
         """Go on from a checkpoint."""
@@ -47,7 +57,7 @@ class Loop:
         self.before, self.after = (x and Evaluation(**x) for x in state["evaluations"])
 
     def run(self) -> None:
-        """Train until the last step, or save and raise `Interrupted` at a signal."""
+        """Train to the end or the callback's stop. At a signal, save and raise `Interrupted`."""
         trainer, config = self.trainer, self.config
         rollouts = trainer.total_steps // trainer.batch_size
         interval = max(rollouts // _CHECKPOINTS, 1) * trainer.batch_size
@@ -56,19 +66,25 @@ class Loop:
             if self.writes:
                 writer = MetricsWriter(self.folder, self.history, config.tensorboard)
                 self._writer = stack.enter_context(closing(writer))
+            stop = False
             if not self.history.rows:
-                self._log(evaluate=True)
+                stop = self._log(evaluate=True)
                 self.before = self.after
             self._save()
+            stop = bool(_ranks.largest(np.array([stop]))[0])
             stack.enter_context(self.report.progress(trainer.steps, trainer.total_steps, "steps"))
-            while not trainer.done:
+            while not (trainer.done or stop):
                 self.history.finished += trainer.iterate()
-                evaluate = self._crossed(config.evaluations)
+                evaluate = self._crossed(config.evaluations) and self._affordable()
                 if evaluate or self._crossed(_ROWS):
-                    self._log(evaluate=evaluate)
+                    stop = self._log(evaluate=evaluate)
+                    self._warn_if_blind()
                 overdue = time.monotonic() - self._saved_at > CHECKPOINT_SECONDS
-                signal, overdue = _ranks.largest(np.array([max(signals, default=0), overdue]))
-                if signal or overdue or trainer.done or trainer.steps % interval == 0:
+                news = np.array([max(signals, default=0), overdue, stop])
+                signal, overdue, stop = _ranks.largest(news)
+                if stop and not evaluate:
+                    self._evaluate()  # `after` is to be of the policy that is returned
+                if signal or overdue or stop or trainer.done or trainer.steps % interval == 0:
                     self._save()
                 if signal and not trainer.done:
                     raise Interrupted(
@@ -77,26 +93,54 @@ class Loop:
                         int(signal),
                     )
 
+    def _affordable(self) -> bool:
+        """Whether an episode is shorter than the training between two evaluations."""
+        if self.trainer.done or self.task.batched:
+            return True
+        length = _ranks.largest(np.array([self.after.mean_length if self.after else 0.0]))[0]
+        return bool(length <= self.trainer.total_steps / self.config.evaluations)
+
+    def _warn_if_blind(self) -> None:
+        """Once, halfway through the run."""
+        if (
+            self.config.preference
+            and self._crossed(2)
+            and not (self.history.episodes or self._warned)
+        ):
+            self._warned = True
+            warnings.warn(
+                f"No episode has ended in {self.trainer.steps:,} steps, and preferences and floors "
+                "go by episodes' returns. Lower n_envs, or max_episode_steps in env_kwargs.",
+                stacklevel=1,
+            )
+
     def _crossed(self, parts: int) -> bool:
         """Whether the last rollout ended one of so many equal parts of the run."""
         size, total = self.trainer.batch_size, self.trainer.total_steps
         return self.trainer.steps * parts // total > (self.trainer.steps - size) * parts // total
 
-    def _log(self, *, evaluate: bool) -> None:
-        config, evaluation = self.config, None
-        if evaluate and config.eval_episodes and self.writes:
-            budget = int(_EVALUATION_SHARE * config.total_steps / config.evaluations)
-            evaluation = self.trainer.evaluate(config.eval_episodes, budget=budget)
-            self.after = evaluation
+    def _evaluate(self) -> Evaluation | None:
+        config = self.config
+        if not (config.eval_episodes and self.writes):
+            return None
+        budget = int(_EVALUATION_SHARE * config.total_steps / config.evaluations)
+        self.after = self.trainer.evaluate(config.eval_episodes, budget=budget)
+        return self.after
+
+    def _log(self, *, evaluate: bool) -> bool:
+        """Add a row. Returns whether the callback wants the run to stop."""
+        evaluation = self._evaluate() if evaluate else None
         row = self.history.add_row(self.trainer, evaluation)
         if self._writer:
             self._writer.write(row)
         returns = [row.get(f"return/{name}") for name in self.history.objectives]
         self.report.advance(self.trainer.steps, None if None in returns else returns)
+        answer = self._callback(dict(row)) if self._callback and self.writes else None
+        return answer is False or answer is np.False_
 
     def _save(self) -> None:
         state = self.trainer.state_dict() | {
-            "config": self.config.model_dump(mode="json", exclude={"out"}),
+            "config": self.config.stored(),
             "interface": asdict(self.task.interface),
             "history": self.history.state_dict(),
             "evaluations": [x and asdict(x) for x in (self.before, self.after)],

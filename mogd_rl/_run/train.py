@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from threadpoolctl import threadpool_limits
 
 from mogd_rl import _ranks
 from mogd_rl._config.config import Config, as_config, make_config
@@ -21,12 +22,13 @@ from mogd_rl._learn.play import Evaluation
 from mogd_rl._learn.span import alone, span
 from mogd_rl._learn.trainer import Trainer
 from mogd_rl._policy.policy import Policy
-from mogd_rl._run.checks import checked_task
-from mogd_rl._run.loop import Loop
+from mogd_rl._run.checks import checked_task, fitted_to_copies
+from mogd_rl._run.earlier import check_same_spaces, edited, inherit, shaped_like
+from mogd_rl._run.loop import Callback, Loop
 from mogd_rl._show.report import Report
 from mogd_rl._store.checkpoint import has_checkpoint, read_checkpoint
 from mogd_rl._store.files import write_atomically
-from mogd_rl._store.folder import CONFIG, choose_folder, locked, refuse_used
+from mogd_rl._store.folder import CONFIG, choose_folder, locked, refuse_used, write_config
 
 
 @dataclass(frozen=True)
@@ -54,13 +56,19 @@ class Run:
 
 
 def train(
-    config: Config | Mapping[str, Any] | None = None, *, verbose: bool = False, **settings: Any
+    config: Config | Mapping[str, Any] | None = None,
+    *,
+    verbose: bool = False,
+    callback: Callback | None = None,
+    **settings: Any,
 ) -> Run:
     """Train a policy in a new run folder, as ``mogd-rl train`` does.
 
     Args:
         config: The settings.
         verbose: Show the progress and the closing table.
+        callback: Gets each row of ``metrics.csv`` as a dict, without its empty cells. If it
+            returns False the run is saved and returned, and `resume` can go on with it.
         **settings: Fields of `Config`, which override those of ``config``.
 
     Raises:
@@ -68,9 +76,8 @@ def train(
         RunError: The run failed on the way. `resume` goes on from its last checkpoint.
         Interrupted: Ctrl-C or SIGTERM came, and the run was saved.
     """
-    config = as_config(config, settings)
     with _ranks.joined(), ExitStack() as stack:
-        task = checked_task(config)
+        config, task = prepared(as_config(config, settings))
         text = as_toml(config).encode()
 
         def claim() -> Path:
@@ -80,11 +87,33 @@ def train(
             write_atomically(folder / CONFIG, text)
             return folder
 
-        return _run(config, task, _ranks.by_first(claim), None, verbose)
+        folder = _ranks.by_first(claim)
+        try:
+            return _run(config.replace(out=folder), task, None, verbose, callback)
+        except InputError:
+            if not has_checkpoint(folder):  # the corrected command may have the folder
+                (folder / CONFIG).unlink(missing_ok=True)
+            raise
+
+
+def prepared(config: Config) -> tuple[Config, Task]:
+    """A new run's environment, and its config as that and ``init_from`` leave it."""
+    source = read_checkpoint(config.init_from.expanduser()) if config.init_from else None
+    config = shaped_like(config, source) if source else config
+    task = checked_task(config)
+    if source:
+        check_same_spaces(task, source)
+    return fitted_to_copies(config, task), task
 
 
 def resume(
-    folder: str | os.PathLike[str], total_steps: int | None = None, *, verbose: bool = False
+    folder: str | os.PathLike[str],
+    total_steps: int | None = None,
+    *,
+    verbose: bool = False,
+    callback: Callback | None = None,
+    env: Any = None,
+    wrappers: Any = None,
 ) -> Run:
     """Go on with a run from its latest checkpoint.
 
@@ -92,47 +121,55 @@ def resume(
         folder: The run folder.
         total_steps: A new length for the whole run, to extend it.
         verbose: As for `train`.
+        callback: As for `train`.
+        env: The run's environment again, if that was a function without an importable name.
+        wrappers: Its wrappers again, likewise.
     """
     path = Path(folder)
     if not (has_checkpoint(path) or (path / CONFIG).is_file()):
         raise InputError(f"There is no run in {str(path)!r}. Give the --out folder of a run.")
+    given = {"total_steps": total_steps, "env": env, "wrappers": wrappers, "out": path}
+    changes = {key: value for key, value in given.items() if value is not None}
+    if isinstance(folder, Run):
+        changes = {"env": folder.config.env, "wrappers": folder.config.wrappers} | changes
     with _ranks.joined(), ExitStack() as stack:
         _ranks.by_first(lambda: stack.enter_context(locked(path)))
-        state = read_checkpoint(path) if has_checkpoint(path) else None
-        config = make_config(state["config"] if state else read_settings(path / CONFIG))
-        if total_steps is not None:
-            config = config.replace(total_steps=total_steps)
-            if state and total_steps <= state["steps"] - config.n_envs * config.n_steps:
-                raise InputError(
-                    f"The run has already taken {state['steps']:,} steps. total_steps counts from "
-                    "its start, so give a larger number."
-                )
-        task = checked_task(config)
-        if state:
-            saved = Interface(**state["interface"])
-            task.interface.check_matches(saved)
-            task.interface = saved
-        return _run(config, task, path, state, verbose)
+        if not has_checkpoint(path):
+            config, task = prepared(make_config(read_settings(path / CONFIG) | changes))
+            return _run(config, task, None, verbose, callback)
+        state = read_checkpoint(path)
+        config = edited(make_config(state["config"]), path).replace(**changes)
+        if config.total_steps <= state["steps"] - config.n_envs * config.n_steps:
+            raise InputError(
+                f"The run has already taken {state['steps']:,} steps. total_steps counts from "
+                "its start, so give a larger number."
+            )
+        task = checked_task(config, Interface(**state["interface"]))
+        return _run(config, task, state, verbose, callback)
 
 
-def _run(config: Config, task: Task, folder: Path, state: Any, verbose: bool) -> Run:
+def _run(config: Config, task: Task, state: Any, verbose: bool, callback: Callback | None) -> Run:
     report, steps = Report(verbose and _ranks.index() == 0), state["steps"] if state else 0
-    names = task.interface.objectives
-    report.say(f"{config.algo} on {config.env}, objectives {', '.join(names)}, in {folder}")
+    names, folder = task.interface.objectives, config.out
+    assert folder
+    report.say(f"{config.algo} on {config.env_name}, objectives {', '.join(names)}, in {folder}")
+    if task.most_copies:
+        report.say("Only one copy of this environment can be open in a process.")
 
-    with torch_threads(config.threads):
+    with limited_threads(config.threads):
         if config.preference and not (config.ideal and config.reference):
             report.say("Measuring each objective's range. --ideal and --reference skip this.")
             runs = [alone(Learning.of(config), task, j) for j in range(len(names))]
             config = config.replace(**span(config, _ranks.gather(runs)[0]))  # one span for all
-        config = config.replace(out=folder)
-        _ranks.by_first(lambda: write_atomically(folder / CONFIG, as_toml(config).encode()))
+        _ranks.by_first(lambda: write_config(folder, config))
         seed = config.seed + steps + _ranks.index()
         with global_seed(seed), closing(Trainer(Learning.of(config), task, steps)) as trainer:
             trainer.agent.policy.config = config
-            loop = Loop(trainer, config, task, report)
+            loop = Loop(trainer, config, task, report, callback)
             if state:
                 loop.restore(state)
+            elif config.init_from:
+                inherit(trainer.agent, config, read_checkpoint(config.init_from.expanduser()))
             loop.run()
     if loop.before and loop.after:
         report.comparison(loop.before, loop.after)
@@ -144,11 +181,12 @@ def _run(config: Config, task: Task, folder: Path, state: Any, verbose: bool) ->
 
 
 @contextmanager
-def torch_threads(n: int) -> Iterator[None]:
-    """Use so many threads for a while."""
+def limited_threads(n: int) -> Iterator[None]:
+    """Keep torch and NumPy to so many threads for a while."""
     before = torch.get_num_threads()
     torch.set_num_threads(n)
     try:
-        yield
+        with threadpool_limits(n, user_api="blas"):
+            yield
     finally:
         torch.set_num_threads(before)

@@ -52,12 +52,18 @@ def read_checkpoint(folder: Path) -> dict[str, Any]:
 def load(folder: str | os.PathLike[str]) -> Policy:
     """The latest policy of a run, on the CPU. It runs no code from the folder, nor its env."""
     state = read_checkpoint(Path(folder))
-    config = make_config(state["config"])
+    config = make_config(state["config"] | {"out": Path(folder)})
     with torch.random.fork_rng(devices=[]):
         policy = Policy(Interface(**state["interface"]), Networks.of(config), config.seed, "cpu")
     policy.config = config
     policy.load_state_dict(state["agent"]["policy"])
     return policy
+
+
+def as_policy(run: Any) -> Policy:
+    """The policy itself, that of a `Run`, or that of a folder."""
+    policy = getattr(run, "policy", run)
+    return policy if isinstance(policy, Policy) else load(run)
 
 
 def _intact(path: Path) -> bool:

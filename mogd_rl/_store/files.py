@@ -1,5 +1,6 @@
 """Writing a file so that a crash or a full disk leaves the old one."""
 
+import errno
 import os
 from contextlib import suppress
 from pathlib import Path
@@ -26,4 +27,5 @@ def write_atomically(path: Path, data: bytes, *, keep_as: Path | None = None) ->
 
 def write_error(path: Path, error: OSError) -> RunError:
     """The message for a full disk, or the like."""
-    return RunError(f"Cannot write {str(path)!r}: {error.strerror or error}. Make room there.")
+    remedy = "Make room there" if error.errno in (errno.ENOSPC, errno.EDQUOT) else "Check the path"
+    return RunError(f"Cannot write {str(path)!r}: {error.strerror or error}. {remedy}.")

@@ -8,9 +8,11 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from mogd_rl._config.config import Config
+from mogd_rl._config.config import Config, make_config
+from mogd_rl._config.file import as_toml, read_settings
 from mogd_rl._errors import InputError
 from mogd_rl._store.checkpoint import LATEST, PREVIOUS
+from mogd_rl._store.files import write_atomically
 from mogd_rl._text import quoted
 
 CONFIG, METRICS, PICTURE = "config.toml", "metrics.csv", "curves.png"
@@ -20,7 +22,7 @@ def choose_folder(config: Config, suffix: str, fits: Callable[[Path], bool] | No
     """The folder that the config names, or else one under ``runs/`` that fits or is unused."""
     if config.out is not None:
         return config.out.expanduser()
-    stem = f"{_slug(config.env)}-{config.algo}-{suffix}"
+    stem = f"{_slug(config.env_name)}-{config.algo}-{suffix}"
     for k in count(1):
         folder = Path("runs", stem if k == 1 else f"{stem}-{k}")
         if fits and fits(folder):
@@ -52,6 +54,14 @@ def locked(folder: Path) -> Iterator[None]:
         yield
     finally:
         lock.release()
+
+
+def write_config(folder: Path, config: Config) -> None:
+    """Write ``config.toml``, unless it says the same already: it may hold the user's comments."""
+    with suppress(InputError):
+        if make_config(read_settings(folder / CONFIG)).stored() == config.stored():
+            return
+    write_atomically(folder / CONFIG, as_toml(config).encode())
 
 
 def refuse_used(folder: Path) -> None:

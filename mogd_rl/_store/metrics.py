@@ -3,11 +3,13 @@
 import csv
 import io
 import math
+from functools import cached_property
 from itertools import combinations
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
 from mogd_rl._errors import InputError
 from mogd_rl._learn.play import Evaluation
@@ -16,6 +18,7 @@ from mogd_rl._store.files import write_atomically, write_error
 from mogd_rl._store.folder import METRICS
 
 Row = dict[str, float]
+_COUNTS = ("steps", "episodes")  # the columns of whole numbers
 
 
 class History:
@@ -23,11 +26,11 @@ class History:
 
     def __init__(self, objectives: list[str], multi_objective: bool) -> None:
         self.objectives, self.weighted = objectives, objectives if multi_objective else []
-        self.rows: list[Row] = []
+        self.rows: list[np.ndarray] = []  # by `columns`, with NaN for an empty cell
         self.episodes = 0
         self.finished = np.zeros(2 + len(objectives))  # since the last row
 
-    @property
+    @cached_property
     def columns(self) -> list[str]:
         """The header. Its prefixes keep a spreadsheet from taking a name for a formula."""
         return [
@@ -62,8 +65,11 @@ class History:
                     row["/".join([kind, *(self.weighted[int(j)] for j in positions)])] = value
             row["critic_loss"] = float(trainer.critic_losses.mean())
             row["lr"] = optimizer.param_groups[0]["lr"]
-        self.rows.append(row)
+        self.rows.append(self._cells(row))
         return row
+
+    def _cells(self, row: Row) -> np.ndarray:
+        return np.array([row.get(column, math.nan) for column in self.columns])
 
     def _means(self, prefix: str, length: float, returns: list[float]) -> Row:
         names = [f"{prefix}return/{name}" for name in self.objectives]
@@ -71,11 +77,15 @@ class History:
 
     def state_dict(self) -> dict[str, Any]:
         """The rows, and the episodes that are in none yet."""
-        return {"rows": self.rows, "episodes": self.episodes, "finished": self.finished.tolist()}
+        # A tensor is saved as one block of memory, where lists would be pickled number by number.
+        rows = torch.from_numpy(np.array(self.rows))
+        return {"rows": rows, "episodes": self.episodes, "finished": self.finished.tolist()}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Restore ``state_dict``."""
-        self.rows, self.episodes = state["rows"], state["episodes"]
+        rows, self.episodes = state["rows"], state["episodes"]
+        # Format 1 has a dict for each row.
+        self.rows = list(map(self._cells, rows) if isinstance(rows, list) else rows.numpy())
         self.finished = np.array(state["finished"])
 
 
@@ -84,12 +94,13 @@ class MetricsWriter:
 
     def __init__(self, folder: Path, history: History, tensorboard: bool) -> None:
         self.path, self.columns, self.board = folder / METRICS, history.columns, None
-        header = {column: column for column in self.columns}
-        write_atomically(self.path, self._encoded([header, *history.rows]))
+        rows = (zip(self.columns, cells.tolist(), strict=True) for cells in history.rows)
+        known = [{key: x for key, x in row if not math.isnan(x)} for row in rows]
+        write_atomically(self.path, self._encoded([{key: key for key in self.columns}, *known]))
         if tensorboard:
             from torch.utils.tensorboard import SummaryWriter
 
-            stale = int(history.rows[-1]["steps"]) + 1 if history.rows else None
+            stale = int(known[-1]["steps"]) + 1 if known else None
             self.board = SummaryWriter(str(folder / "tensorboard"), purge_step=stale)
 
     def write(self, row: Row) -> None:
@@ -110,7 +121,10 @@ class MetricsWriter:
 
     def _encoded(self, rows: list[Any]) -> bytes:
         text = io.StringIO()
-        csv.DictWriter(text, self.columns).writerows(rows)
+        writer = csv.DictWriter(text, self.columns)
+        for row in rows:
+            counts = {key: int(row[key]) for key in _COUNTS if isinstance(row[key], float)}
+            writer.writerow(row | counts)
         return text.getvalue().encode(errors="backslashreplace")
 
 

@@ -15,9 +15,9 @@ def train(tmp_path, monkeypatch):
     monkeypatch.setattr(curves, "plot", lambda folders: None)
     folders = (tmp_path / f"run{k}" for k in itertools.count())
 
-    def run(**settings):
+    def run(callback=None, **settings):
         defaults = {"total_steps": 512, "n_envs": 4, "evaluations": 1, "eval_episodes": 2}
-        return mogd_rl.train(defaults | {"out": next(folders)} | settings)
+        return mogd_rl.train(defaults | {"out": next(folders)} | settings, callback=callback)
 
     return run
 

@@ -23,3 +23,25 @@ def test_a_saved_config_reads_back(tmp_path, kwargs):
     config = mogd_rl.Config(preset="paper", env_kwargs=kwargs, reference="-1,-2.5", lr=1e-7)
     (tmp_path / "c.toml").write_text(as_toml(config))
     assert make_config(read_settings(tmp_path / "c.toml")) == config
+
+
+def test_a_preset_follows_an_algo_that_changes():
+    paper = mogd_rl.Config(preset="paper")
+    assert paper.replace(algo="so-a2c") == mogd_rl.Config(preset="paper", algo="so-a2c") != paper
+
+
+def test_a_word_processor_changes_no_setting(tmp_path):
+    text = "# 21 °C\nalgo\xa0=\xa0“so-a2c”\nreference = [\u20131, 2]\n"
+    text += "[env_kwargs]\nname = 'a\xa0#“b”'\n"
+    clean = mogd_rl.Config(algo="so-a2c", reference="-1,2", env_kwargs={"name": "a\xa0#“b”"})
+    (tmp_path / "c.toml").write_text(text, "utf-8")
+    assert make_config(read_settings(tmp_path / "c.toml")) == clean
+    (tmp_path / "c.toml").write_text(text, "cp1252")
+    with pytest.warns(UserWarning, match="read as Windows-1252"):
+        assert make_config(read_settings(tmp_path / "c.toml")) == clean
+
+
+def test_a_windows_path_in_double_quotes_is_refused(tmp_path):
+    (tmp_path / "c.toml").write_text(r'out = "runs\test"')
+    with pytest.raises(mogd_rl.InputError, match="a backslash turns out into"):
+        read_settings(tmp_path / "c.toml")

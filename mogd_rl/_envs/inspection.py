@@ -1,0 +1,120 @@
+"""A first look at a user's environment: only real steps tell what it returns."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+import gymnasium
+import numpy as np
+
+from mogd_rl._envs.actions import Decoder
+from mogd_rl._envs.copies import global_seed
+from mogd_rl._envs.interface import Interface
+from mogd_rl._envs.masks import find_mask, mask_rows
+from mogd_rl._envs.objectives import REWARD, Offer
+from mogd_rl._envs.recipe import COST, Recipe, core
+from mogd_rl._envs.registry import find_env
+from mogd_rl._envs.spaces import describe
+from mogd_rl._envs.task import Task
+from mogd_rl._errors import InputError, described
+
+_PATIENCE = 2000  # steps in which a wanted key of info must show, since some come only at an end
+_DICT_STEPS = 32  # in which the keys of a dict reward are gathered
+
+
+def find_task(
+    env: Any, kwargs: dict[str, Any], wrappers: Sequence[Any], objectives: Sequence[str]
+) -> Task:
+    """The environment that these settings name."""
+    maker = find_env(env) if isinstance(env, str) else env
+    recipe = Recipe(env if isinstance(env, str) and callable(maker) else maker, kwargs, wrappers)
+    with global_seed(0):
+        first, second = recipe.bare(), None
+        with suppress(InputError):  # a licence, a port or a device may allow only one
+            second = recipe.bare()
+        shared = second is not None and core(second) is core(first)
+        try:
+            task = _inspect(recipe, first, objectives)
+        except (InputError, Warning):
+            raise
+        except Exception as error:
+            raise InputError(
+                f"The first steps of {recipe.name!r} failed: {described(error)}. Fix it there."
+            ) from error
+        finally:
+            for copy in (first, second):
+                if copy is not None and not shared:
+                    copy.close()
+    task.shared, task.most_copies = shared, 1 if shared or second is None else None
+    return task
+
+
+def _inspect(recipe: Recipe, bare: Any, wanted: Sequence[str]) -> Task:
+    if not recipe.wrappers:
+        _spaces(bare)
+    recipe.six_values = _gives_six(bare, recipe)
+    env = recipe.wrap(bare)
+    observations, actions = _spaces(env)
+    names: list[str] = []
+    with suppress(AttributeError, TypeError):
+        names = [str(name) for name in env.get_wrapper_attr("objective_names")]
+    if recipe.six_values and not wanted:
+        wanted = [REWARD, f"-{COST}"]
+
+    offer, decoder, state = Offer(names), Decoder(actions), env.reset(seed=0)
+    masked = bool(decoder.choices) and find_mask(env, *state) is not None
+    Interface(observations, actions, []).encoder()([state[0]])  # raises if it is not of the space
+    env.action_space.seed(0)
+    for count in range(1, _PATIENCE + 1):
+        observation, reward, terminated, truncated, info = env.step(_action(env, decoder, state))
+        offer.note(reward, info)
+        if not offer.lacks(wanted) and (offer.size or count >= _DICT_STEPS):
+            break
+        state = env.reset() if terminated or truncated else (observation, info)
+    reader = offer.reader(wanted)
+    interface = Interface(observations, actions, list(reader.picks), masked)
+    return Task(recipe, reader, interface, _time_limit(env))
+
+
+def _spaces(env: Any) -> tuple[Any, Any]:
+    return describe(env.observation_space, "observation"), describe(env.action_space, "action")
+
+
+def _gives_six(env: Any, recipe: Recipe) -> bool:
+    old = (
+        "Make reset(seed=, options=) return (observation, info), and step return (observation, "
+        "reward, terminated, truncated, info). Shimmy converts environments of the old Gym."
+    )
+    state = env.reset(seed=0)
+    if not (isinstance(state, tuple | list) and len(state) == 2 and hasattr(state[1], "keys")):
+        raise InputError(f"The reset of {recipe.name!r} returns no info. {old}")
+    try:
+        decoder = Decoder(describe(env.action_space, "action"))
+        env.action_space.seed(0)
+        count = len(env.step(_action(env, decoder, state)))
+    except Exception:
+        if recipe.wrappers:  # they may be what makes its actions usable
+            return False
+        raise
+    if count not in (5, 6):
+        raise InputError(f"A step of {recipe.name!r} returns {count} values. {old}")
+    return count == 6
+
+
+def _action(env: Any, decoder: Decoder, state: Any) -> Any:
+    """A random action that the mask allows."""
+    mask = find_mask(env, *state) if decoder.choices else None
+    if mask is None:
+        return env.action_space.sample()
+    allowed = np.split(mask_rows(decoder, [mask])[0], np.cumsum(decoder.choices)[:-1])
+    choices = [env.action_space.np_random.choice(np.flatnonzero(part)) for part in allowed]
+    return decoder(np.zeros((1, decoder.limits.shape[1])), np.array([choices]))[0]
+
+
+def _time_limit(env: Any) -> int | None:
+    limits = []
+    while isinstance(env, gymnasium.Wrapper):
+        if isinstance(env, gymnasium.wrappers.TimeLimit):
+            limits.append(env._max_episode_steps)
+        env = env.env
+    return min(limits, default=None)

@@ -1,0 +1,106 @@
+"""An environment's own vector form, which steps all copies in one call."""
+
+import warnings
+from copy import deepcopy
+from typing import Any
+
+import gymnasium
+import numpy as np
+from gymnasium.envs.registration import EnvSpec
+from gymnasium.vector import AutoresetMode
+
+from mogd_rl._envs.copies import Actions, Step, failure
+from mogd_rl._envs.interface import Interface
+from mogd_rl._envs.objectives import Reader
+from mogd_rl._envs.spaces import batched, describe, unbatched
+
+
+def is_ours(spec: EnvSpec) -> bool:
+    """Ours seed each copy as a single one is seeded, reset at once, and save their state."""
+    return str(spec.vector_entry_point).startswith("mogd_envs:")
+
+
+def open_vector(
+    spec: EnvSpec, kwargs: dict[str, Any], n: int, interface: Interface, reader: Reader
+) -> "Vector | None":
+    """The vector form, or None if it does not stand for ``n`` single copies."""
+    if is_ours(spec):
+        env = gymnasium.make_vec(
+            spec, n, autoreset_mode=AutoresetMode.SAME_STEP, **deepcopy(kwargs)
+        )
+        return Vector(env, interface, reader, ours=True)
+    other: Any = None
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            other = gymnasium.make_vec(spec, n, "vector_entry_point", **deepcopy(kwargs))
+        spaces = other.single_observation_space, other.single_action_space
+        if [describe(x, "") for x in spaces] == [interface.observations, interface.actions]:
+            other.reset(seed=0)
+            shape = np.shape(other.step(other.action_space.sample())[1])
+            if shape == (n, reader.size) or (shape, reader.size) == ((n,), 1):
+                return Vector(other, interface, reader, ours=False)
+    except Exception:  # it may lack an argument of the single form, or not say how it resets
+        pass
+    if other is not None:
+        other.close()
+    return None
+
+
+class Vector:
+    """The `Envs` protocol, over any of Gymnasium's three ways to reset a copy."""
+
+    def __init__(self, env: Any, interface: Interface, reader: Reader, *, ours: bool) -> None:
+        self.env, self.interface, self.encoder, self.ours = (
+            env,
+            interface,
+            interface.encoder(),
+            ours,
+        )
+        self.mode = AutoresetMode(env.metadata["autoreset_mode"])
+        self.resets_late = self.mode is AutoresetMode.NEXT_STEP
+        self.reader, self.whole = reader, reader.whole
+        self._no_masks = np.empty((env.num_envs, 0), dtype=bool)
+
+    def reset(self, seed: int) -> tuple[np.ndarray, np.ndarray]:
+        """Start every copy."""
+        return self._rows(self.env.reset(seed=seed)[0]), self._no_masks
+
+    def step(self, actions: Actions) -> Step:
+        """Step every copy."""
+        try:
+            return self._step(batched(self.interface.actions, actions))
+        except Exception as error:
+            raise failure(error) from error
+
+    def _step(self, actions: Any) -> Step:
+        observations, rewards, terminated, truncated, info = self.env.step(actions)
+        rows = self._rows(observations)
+        rewards = np.array(rewards, dtype=np.float64).reshape(len(rows), self.reader.size)
+        terminated = np.array(terminated, dtype=bool)
+        truncated, last = np.asarray(truncated, dtype=bool) & ~terminated, rows[:0]
+        if truncated.any():
+            if self.mode is AutoresetMode.SAME_STEP:
+                last = self.encoder([info["final_obs"][i] for i in np.flatnonzero(truncated)])
+            else:
+                last = rows[truncated]
+        if self.mode is AutoresetMode.DISABLED and (ended := terminated | truncated).any():
+            rows = self._rows(self.env.reset(options={"reset_mask": ended})[0])
+        rewards = rewards if self.whole else self.reader.batch(rewards)
+        return Step(rows, rewards, terminated, truncated, last, self._no_masks)
+
+    def _rows(self, observations: Any) -> np.ndarray:
+        if self.ours:
+            return observations
+        return self.encoder(unbatched(self.interface.observations, observations))
+
+    def state_dict(self) -> Any:
+        """The copies' state, or None if it cannot be saved."""
+        return self.env.state_dict() if self.ours else None
+
+    def load_state_dict(self, state: Any) -> None:
+        """Restore ``state_dict``."""
+        self.env.load_state_dict(state)
+
+    def close(self) -> None:
+        """Release the copies."""
+        self.env.close()

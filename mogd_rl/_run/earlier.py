@@ -1,0 +1,84 @@
+"""What a run takes from an earlier one: its own checkpoint, or the run of ``init_from``."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from mogd_rl._config.config import Config, make_config
+from mogd_rl._config.file import read_settings
+from mogd_rl._config.learning import Networks
+from mogd_rl._envs.interface import Interface
+from mogd_rl._envs.task import Task
+from mogd_rl._errors import InputError
+from mogd_rl._learn.agent import Agent
+from mogd_rl._store.folder import CONFIG
+
+# No saved state depends on these.
+_EDITABLE = (
+    *("total_steps", "threads", "device", "eval_episodes", "evaluations", "tensorboard"),
+    *("lr", "critic_lr", "anneal", "ent_coef", "bound_coef", "max_grad_norm"),
+    *("n_epochs", "n_minibatches", "clip_range"),
+)
+_ENVIRONMENT = ("env", "env_kwargs", "wrappers", "objectives")
+_VALUES = ("reward_scale", "weights", "gamma", "normalize_rewards", "normalize_advantages")
+
+
+def edited(saved: Config, folder: Path) -> Config:
+    """The checkpoint's config, with what the user has since changed in ``config.toml``."""
+    path = folder / CONFIG
+    if not path.exists():
+        return saved
+    try:
+        config = saved.replace(**read_settings(path))
+    except InputError as error:
+        raise InputError(f"{error} Mend {CONFIG}, or delete it to resume as saved.") from None
+    was, now = saved.stored(), config.stored()
+    if fixed := [
+        key for key in now if key not in _EDITABLE and _finite(was[key]) != _finite(now[key])
+    ]:
+        before = ", ".join(f"{key}={was[key]!r:.80}" for key in fixed)
+        raise InputError(
+            f"{str(path)!r} was edited, but a run cannot change {', '.join(fixed)} on its way. "
+            f"Restore {before}, or train a new run with --config and --init-from."
+        )
+    return config
+
+
+def _finite(value: Any) -> Any:
+    """With None for infinities, as checkpoints of format 1 hold them."""
+    return json.loads(json.dumps(value), parse_constant=lambda _: None)
+
+
+def shaped_like(config: Config, source: dict[str, Any]) -> Config:
+    """The config with the networks of a checkpoint, and its environment if none is given."""
+    earlier, given = make_config(source["config"]), config.model_fields_set
+    keys = [*Networks.model_fields, *(() if "env" in given else _ENVIRONMENT)]
+    config = config.replace(**{key: getattr(earlier, key) for key in keys if key not in given})
+    for key in Networks.model_fields:
+        if key != "critic_hidden" and getattr(config, key) != getattr(earlier, key):
+            raise InputError(
+                f"The run of init_from has {key}={getattr(earlier, key)}, and its policy comes "
+                f"with that. Leave {key} out."
+            )
+    return config
+
+
+def check_same_spaces(task: Task, source: dict[str, Any]) -> None:
+    """Refuse a policy that does not fit the environment, and read observations as it does."""
+    earlier, now = Interface(**source["interface"]), task.interface
+    if (earlier.observations, earlier.actions) != (now.observations, now.actions):
+        raise InputError(
+            "The run of init_from has other observation or action spaces than this environment. "
+            "Give a run with the same ones."
+        )
+    now.tables = earlier.tables
+
+
+def inherit(agent: Agent, config: Config, source: dict[str, Any]) -> None:
+    """Take over the checkpoint's policy, and its critic if that values the same returns."""
+    earlier = make_config(source["config"])
+    keys = (*_VALUES, "critic_hidden", "multi_objective")
+    same = all(getattr(config, key) == getattr(earlier, key) for key in keys)
+    agent.inherit(
+        source["agent"], same and source["interface"]["objectives"] == agent.policy.objectives
+    )
