@@ -15,6 +15,7 @@ _MARKS = {  # UTF-32's marks begin with UTF-16's, so they come first
 }
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # how .xlsx, .ods and .xls files begin
 _NUMBER = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)(e[+-]?\d+)?%?", re.IGNORECASE)
+_FAULT = re.compile(r"#\D.*|n/?a|nan|null|inf|-", re.IGNORECASE)  # stands where a number belongs
 _UNSEEN = re.compile("[\u200b\u200e\u200f\ufeff\x1a\0]")
 _GROUPING = re.compile(r"(?<=\d)[\s'\u2019](?=\d{3}(?!\d))")
 _SUMS = re.compile(r"(grand )?(totals?|sum|summe|gesamt|somme|suma|mean|average)\W*", re.IGNORECASE)
@@ -22,7 +23,7 @@ _TIMES = re.compile(r"#|slot|step|index|time|timestamp|date|day|hour|week|t", re
 
 
 def read_table(path: Path) -> np.ndarray:
-    """The numbers, without a title, a header, labels at the left, totals and blank lines.
+    """The numbers, without a title, a header, columns of labels, totals and blank lines.
 
     Raises:
         ValueError: A cell is not a number, or could be either of two. The message has its line.
@@ -94,10 +95,10 @@ def _body(rows: list[Row]) -> list[Row]:
     kept: list[int] = []
     for k in range(width):
         column, title = [cells[k] for _, cells in body], header[k] if header else None
-        labels = not kept and (
-            not any(map(_NUMBER.fullmatch, column))
+        labels = (
+            not any(_NUMBER.fullmatch(cell) or _FAULT.fullmatch(cell) for cell in column)
             or all(re.fullmatch(r"\d\d?\.\d\d?\.(\d\d)?\d\d", cell) for cell in column)
-            or bool(title and _TIMES.fullmatch(title))
+            or bool(not kept and title and _TIMES.fullmatch(title))
         )
         if not (kept or labels) and len(column) > 2 and _counts_up(column):
             labels = True

@@ -33,6 +33,7 @@ _TOKEN = re.compile(
 )
 # Dashes that stand for a minus, invisible marks, and the end-of-file characters of old editors.
 _MEANT = dict.fromkeys("\u2212\u2013\u2011", "-") | dict.fromkeys("\u200b\u200e\ufeff\x1a\0", "")
+_STRAY = re.compile("[\udc80-\udcff]")  # a byte that is not UTF-8
 _CONTROL = re.compile(r"[\x00-\x1f]")
 
 
@@ -88,7 +89,11 @@ def _decoded(data: bytes) -> tuple[str, bool]:
     try:
         return data.decode("utf-8-sig"), False
     except UnicodeDecodeError:
-        return data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace"), True
+        return _STRAY.sub(_as_cp1252, data.decode("utf-8-sig", "surrogateescape")), True
+
+
+def _as_cp1252(stray: re.Match[str]) -> str:
+    return stray[0].encode(errors="surrogateescape").decode("cp1252", errors="replace")
 
 
 def _plain_syntax(text: str) -> str:

@@ -49,7 +49,7 @@ def evaluate(
     if video is not None:
         act = partial(policy.predict, deterministic=not stochastic)
         film(Path(video), task, act, episodes, seed)
-    game = partial(play, policy, task, episodes, seed, config.gamma, stochastic=stochastic)
+    game = partial(play, policy, task, episodes, seed, policy.config.gamma, stochastic=stochastic)
     try:
         return game()
     except NoMoreCopies:  # the task now knows its limit
