@@ -10,6 +10,7 @@ import gymnasium
 
 from mogd_envs._edge_caching import EdgeCaching, EdgeCachingEnv, EdgeCachingVectorEnv
 from mogd_envs._lqr import LQR, LQREnv, LQRVectorEnv
+from mogd_envs._training import TRAINING_SETTINGS
 
 if TYPE_CHECKING:
     from mogd_envs._problems import JOS1, FonsecaFleming, Problem, Quadratics
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 __all__ = [
     "JOS1",
     "LQR",
+    "TRAINING_SETTINGS",
     "EdgeCaching",
     "EdgeCachingEnv",
     "EdgeCachingVectorEnv",

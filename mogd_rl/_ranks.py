@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import lru_cache
 from typing import Any, TypeVar
 
 import numpy as np
@@ -19,7 +20,7 @@ def joined() -> Iterator[None]:
     """Join the other processes, if ``torchrun`` started any."""
     starts = int(os.environ.get("WORLD_SIZE", "1")) > 1 and not dist.is_initialized()
     if starts:
-        dist.init_process_group("cpu:gloo,cuda:nccl" if torch.cuda.is_available() else "gloo")
+        dist.init_process_group("gloo")
     try:
         yield
     finally:
@@ -37,30 +38,30 @@ def index() -> int:
     return dist.get_rank() if size() > 1 else 0
 
 
-def total(array: np.ndarray) -> np.ndarray:
-    """The sum over the processes."""
-    return array if size() == 1 else _reduced(array, dist.ReduceOp.SUM)
+def _cpu_group() -> Any:
+    """Only CPU tensors pass between ranks, and a group that the caller made may not take them."""
+    return None if "gloo" in dist.get_backend_config() else _gloo_beside(dist.group.WORLD)
+
+
+@lru_cache(maxsize=1)
+def _gloo_beside(world: Any) -> Any:
+    return dist.new_group(backend="gloo")
 
 
 def largest(array: np.ndarray) -> np.ndarray:
     """The maximum over the processes."""
-    return array if size() == 1 else _reduced(array, dist.ReduceOp.MAX)
-
-
-def _reduced(array: np.ndarray, operation: Any) -> np.ndarray:
+    if size() == 1:
+        return array
     tensor = torch.tensor(array, dtype=torch.float64)
-    dist.all_reduce(tensor, operation)
+    dist.all_reduce(tensor, dist.ReduceOp.MAX, _cpu_group())
     return tensor.numpy()
 
 
-def mean_tensors(tensors: list[torch.Tensor]) -> list[torch.Tensor]:
-    """The mean of each tensor over the processes."""
-    if size() == 1:
-        return tensors
-    flat = torch.cat([tensor.flatten() for tensor in tensors])
-    dist.all_reduce(flat)
-    parts = (flat / size()).split([tensor.numel() for tensor in tensors])
-    return [part.view_as(tensor) for part, tensor in zip(parts, tensors, strict=True)]
+def follow_first(tensor: torch.Tensor) -> None:
+    """Overwrite the tensor with rank 0's."""
+    if size() > 1:
+        dist.broadcast(on_cpu := tensor.cpu(), 0, _cpu_group())
+        tensor.copy_(on_cpu)
 
 
 def gather(item: T) -> list[T]:
@@ -68,7 +69,7 @@ def gather(item: T) -> list[T]:
     if size() == 1:
         return [item]
     items: list[Any] = [None] * size()
-    dist.all_gather_object(items, item)
+    dist.all_gather_object(items, item, _cpu_group())
     return items
 
 

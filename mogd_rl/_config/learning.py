@@ -2,15 +2,26 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import field_validator, model_validator
+from pydantic import TypeAdapter, ValidationError, field_validator, model_validator
 
+from mogd_envs import TRAINING_SETTINGS
 from mogd_rl._config.fields import Folded, Group, Numbers, Widths, fold, listed_under
 
 MAX_BATCH = 2**22  # n_envs * n_steps
 # Preferences and fronts are about undiscounted returns. A lower discount hides their far ends.
 FAR_SIGHTED = 0.98
 
-_PPO: dict[str, Any] = {"n_steps": 128}
+_DEFAULT_ENV = "mogd/EdgeCaching-v0"
+_PPO: dict[str, Any] = {"n_steps": 128, "lr": 2e-4, "critic_lr": 1e-3, "std_rate": 2.0}
+_CONDITIONED: dict[str, Any] = {
+    "n_envs": 32,
+    "n_steps": 32,
+    "n_epochs": 4,
+    "n_minibatches": 4,
+    "lr": 3e-3,
+    "activation": "relu",
+    "critic_lr": 3e-3,
+}
 _PAPER: dict[str, Any] = {
     "n_envs": 1,
     "n_steps": 256,
@@ -19,6 +30,8 @@ _PAPER: dict[str, Any] = {
     "optimizer": "sgd",
     "lr": 1e-3,
     "critic_lr": 1e-3,
+    "std_rate": 1.0,
+    "evenness": 0.0,
     "anneal": False,
     "loss_reduction": "sum",
     "max_grad_norm": 0.0,
@@ -32,6 +45,9 @@ _PAPER: dict[str, Any] = {
     "actor_hidden": (128,),
     "critic_hidden": (64,),
     "activation": "relu",
+    "init_std": 0.3,
+    "n_epochs": 4,
+    "n_minibatches": 4,
 }
 _run, _goal, _data, _update, _net = map(
     listed_under, ("Run", "Objectives", "Rollout", "Update", "Networks")
@@ -44,11 +60,24 @@ class Objectives(Group):
     reward_scale: Numbers | None = _goal(None, "Multiply the rewards that the learner sees.")
     weights: Numbers | None = _goal(None, "The weights of so-a2c and so-ppo. By default equal.")
     preference: Numbers | None = _goal(None, "End where the gains are in these proportions.")
+    at_least: dict[str, float] = _goal({}, "NAME=VALUE: a floor on a mean episode return.")
     reference: Numbers | None = _goal(None, "The worst mean returns of interest: gain 0.")
     ideal: Numbers | None = _goal(None, "The best mean returns within reach: gain 1.")
     normalize_rewards: bool = _goal(True, "Divide each objective's units out.")
     guard: bool = _goal(True, "Give more weight to an objective whose return is slipping.")
+    evenness: float = _goal(0.75, "Share of the weight that is spread evenly.", ge=0, le=1)
     averaging: float = _goal(0.99, "Decay of the actor's average Jacobian.", ge=0, lt=1)
+
+    @field_validator("at_least", mode="before")
+    @classmethod
+    def _floors(cls, value: Any) -> Any:
+        if not isinstance(value, str | list | tuple):
+            return {} if value is None else value
+        pairs = [str(x).rpartition("=") for x in ([value] if isinstance(value, str) else value)]
+        floors = {name.strip(): floor.strip() for name, _, floor in pairs}
+        if "" in floors or len(floors) < len(pairs):
+            raise ValueError("give NAME=VALUE, once for each objective that has a floor")
+        return floors
 
     @field_validator("reward_scale")
     @classmethod
@@ -69,25 +98,31 @@ class Update(Group):
     """How a step is taken."""
 
     optimizer: Annotated[Literal["adam", "sgd"], Folded] = _update("adam", "The base optimizer.")
-    lr: float = _update(3e-4, "The actor's learning rate.", gt=0)
+    lr: float = _update(1e-3, "The actor's learning rate.", gt=0)
     critic_lr: float = _update(3e-3, "The critic's learning rate.", gt=0)
+    std_rate: float = _update(5.0, "The rate of the actions' spread, as a multiple of lr.", ge=0)
     anneal: bool = _update(True, "Lower the rates and ent_coef linearly to 0.")
     loss_reduction: Annotated[Literal["mean", "sum"], Folded] = _update("mean", "Over a batch.")
     max_grad_norm: float = _update(0.5, "Clip gradients to this norm. 0 is off.", ge=0)
     ent_coef: float = _update(0.1, "Entropy bonus of discrete actions.", ge=0)
     bound_coef: float = _update(1.0, "Penalty on action means outside the bounds.", ge=0)
-    n_epochs: int = _update(4, "PPO: passes over a rollout.", ge=1, le=1000)
-    n_minibatches: int = _update(4, "PPO: steps in a pass.", ge=1)
+    n_epochs: int = _update(10, "PPO: passes over a rollout.", ge=1, le=1000)
+    n_minibatches: int = _update(8, "PPO: steps in a pass.", ge=1)
     clip_range: float = _update(0.2, "PPO: how far a probability ratio may move.", gt=0)
+
+    def share(self, rows: int) -> float:
+        """What one of so many rows counts for in a loss."""
+        return 1.0 if self.loss_reduction == "sum" else 1 / rows
 
 
 class Networks(Group):
     """The shape of the actor and the critic."""
 
-    actor_hidden: Widths = _net((128,), "Widths of the actor's hidden layers.")
+    actor_hidden: Widths = _net((64, 64), "Widths of the actor's hidden layers.")
     critic_hidden: Widths = _net((64, 64), "Widths of the critic's hidden layers.")
-    activation: Annotated[Literal["tanh", "relu"], Folded] = _net("relu", "Of the hidden layers.")
-    init_std: float = _net(0.3, "First spread of continuous actions, scaled to [-1, 1].", gt=0)
+    activation: Annotated[Literal["tanh", "relu"], Folded] = _net("tanh", "Of the hidden layers.")
+    init_std: float = _net(0.8, "First spread of continuous actions, scaled to [-1, 1].", gt=0)
+    conditioned: bool = _goal(False, "Train one policy that takes the preference as an input.")
     normalize_observations: bool = _net(True, "Standardise inputs by running moments.")
 
 
@@ -104,11 +139,11 @@ class Learning(Networks, Update, Objectives):
     total_steps: int = _run(512_000, "Environment steps, rounded up to a rollout.", ge=1, lt=2**63)
     device: str = _run("cpu", "The torch device of the networks.")
 
-    n_envs: int = _data(16, "Copies of the environment, over all ranks.", ge=1, le=4096)
+    n_envs: int = _data(8, "Copies of the environment, over all ranks.", ge=1, le=4096)
     n_steps: int = _data(16, "Steps of each copy in a rollout (PPO: 128).", ge=1, le=65_536)
     workers: int = _data(0, "Subprocesses that step the copies, for slow ones.", ge=0, le=256)
-    gamma: float = _data(0.96, "The discount (fronts, preferences: 0.98).", ge=0, le=1)
-    gae_lambda: float = _data(0.8, "0 gives one-step advantages, 1 full returns.", ge=0, le=1)
+    gamma: float = _data(0.99, "The discount.", ge=0, le=1)
+    gae_lambda: float = _data(0.95, "0 gives one-step advantages, 1 full returns.", ge=0, le=1)
     normalize_advantages: bool = _data(True, "Standardise advantages and value targets.")
 
     @property
@@ -116,18 +151,26 @@ class Learning(Networks, Update, Objectives):
         """Whether the learner keeps the rewards apart."""
         return self.algo.startswith("mo-")
 
+    @property
+    def many_passes(self) -> bool:
+        """Whether the algorithm is PPO."""
+        return self.algo.endswith("ppo")
+
     @model_validator(mode="before")
     @classmethod
     def _fill_in(cls, given: Any) -> Any:
         if not isinstance(given, dict):
             return given
-        algo = str(fold(given.get("algo", "")))
-        filled = dict(_PPO) if algo.endswith("ppo") else {}
-        if given.get("preference") is not None:
-            filled["gamma"] = FAR_SIGHTED
+        conditioned = _is_on(given.get("conditioned"))
+        algo = str(fold(given.get("algo", "mo-ppo" if conditioned else "")))
+        filled = _PPO | (_CONDITIONED if conditioned else {}) if algo.endswith("ppo") else {}
+        if isinstance(env := given.get("env", _DEFAULT_ENV), str):
+            filled = filled | TRAINING_SETTINGS.get(env.removeprefix("mogd_envs:"), {})
+        if "gamma" in filled and (conditioned or given.get("preference") is not None):
+            filled["gamma"] = max(filled["gamma"], FAR_SIGHTED)
         if fold(given.get("preset")) == "paper":
             filled = _PAPER | ({"actor_hidden": (64,)} if algo.startswith("so") else {})
-        return filled | given
+        return filled | ({"algo": algo} if conditioned else {}) | given
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -137,7 +180,26 @@ class Learning(Networks, Update, Objectives):
             raise ValueError(f"{self.algo} finds its own weights. Use preference, or an so- algo")
         if self.preference and not self.multi_objective:
             raise ValueError(f"{self.algo} takes no preference. Use weights, or an mo- algo")
+        if self.conditioned and not self.multi_objective:
+            raise ValueError(f"{self.algo} has one sum to serve. conditioned needs an mo- algo")
+        if self.conditioned and not self.normalize_advantages:
+            raise ValueError("conditioned needs normalize_advantages. Leave it on, with no preset")
+        if self.conditioned and (self.preference or self.at_least):
+            raise ValueError(
+                "A conditioned policy serves every preference, so it trains with no preference or "
+                "at_least. Choose afterwards, with eval --preference"
+            )
+        if self.at_least and not self.multi_objective:
+            raise ValueError(f"{self.algo} has fixed weights. at_least needs an mo- algo")
         for best, worst in zip(self.ideal or (), self.reference or (), strict=False):
             if best <= worst:
                 raise ValueError(f"give an ideal above the reference, not {best:g} and {worst:g}")
         return self
+
+
+def _is_on(flag: Any) -> bool:
+    """As the field will read it. A bad value is reported there."""
+    try:
+        return TypeAdapter(bool).validate_python(flag)
+    except ValidationError:
+        return False

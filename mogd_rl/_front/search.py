@@ -56,7 +56,7 @@ def front(
     if config.preference or config.weights:
         raise InputError("front chooses each run's preference or weights. Leave them out.")
     if "gamma" not in config.model_fields_set:
-        config = config.replace(gamma=FAR_SIGHTED)
+        config = config.replace(gamma=max(config.gamma, FAR_SIGHTED))
     task = checked_task(config)
     if len(task.interface.objectives) < 2:
         raise InputError(f"{config.env_name!r} has one reward, and so no front. Use train.")

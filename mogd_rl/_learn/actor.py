@@ -1,73 +1,62 @@
-"""The actor's losses, and its step."""
+"""The actor's steps, on one advantage for each row."""
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from mogd_rl import _ranks
-from mogd_rl._config.learning import Objectives, Update
-from mogd_rl._learn.learner import Learner
+from mogd_rl._config.learning import Update
 from mogd_rl._learn.rollout import Batch
-from mogd_rl._policy.moments import batch_moments
-from mogd_rl._policy.networks import Actor, Judgement
-
-_REFRESH = 4  # weights from a long average hardly move, so most steps can take one backward pass
-_SPREAD_RATE = 20  # times lr: log_std moves alone, where many weights move a mean together
-# Returns answer a step only when episodes end. At full strength the weights would swing.
-_GUARD_STRENGTH, _PREFERENCE_STRENGTH = 0.1, 0.2
+from mogd_rl._learn.stepper import Stepper
+from mogd_rl._policy.actor import Actor, Likelihood
 
 
-class ActorLearner(Learner):
-    """Steps the policy on one loss for each objective."""
+class ActorLearner:
+    """An actor with its optimizer.
 
-    def __init__(self, network: Actor, n: int, aims: Objectives, update: Update) -> None:
-        self.network, self.ent_coef, span = network, update.ent_coef, None
-        if aims.preference:
-            span = (-np.array([aims.ideal, aims.reference]) * (aims.reward_scale or 1)).T.tolist()
-        normalize = aims.normalize_rewards and n > 1
-        refresh = _REFRESH if normalize and aims.averaging and not span else 1
-        super().__init__(
-            [{"params": list(network.network.parameters())}, {"params": [network.log_std]}],
-            n,
-            update,
-            network.log_std.device.type,
-            normalize=normalize,
-            averaging=aims.averaging**refresh if n > 1 else 0.0,  # the same reach in updates
-            guard=_PREFERENCE_STRENGTH if span else _GUARD_STRENGTH * (aims.guard and n > 1),
-            preference=aims.preference,
-            span=span,
-            refresh_every=refresh,
-        )
+    Attributes:
+        bonus: What the entropy of the choices counts for, beside the advantages.
+    """
+
+    def __init__(self, actor: Actor, update: Update) -> None:
+        self.actor, self.update, self.bonus = actor, update, 0.0
+        spreads = [[actor.log_std]] if actor.n_numbers else []
+        self.stepper = Stepper([list(actor.network.parameters()), *spreads], update)
 
     def anneal(self, share: float) -> None:
         """Set the rates to a share of their first values."""
-        weights, spread = self.optimizer.param_groups
-        self.ent_coef, weights["lr"] = self.update.ent_coef * share, self.update.lr * share
-        spread["lr"] = weights["lr"] * (_SPREAD_RATE if self.update.optimizer == "adam" else 1)
+        rate = self.update.lr * share
+        self.stepper.set_rates(rate, rate * self.update.std_rate)
 
-    def judge(self, batch: Batch) -> Judgement:
-        """How likely the batch's actions are now."""
-        return self.network.judge(batch.inputs, batch.numbers, batch.choices, batch.masks)
+    @torch.no_grad()
+    def likelihood(self, batch: Batch, outputs: Tensor | None = None) -> Likelihood:
+        """Of the batch's actions, as the actor is now."""
+        outputs = self.actor.network.traced(batch.inputs)[0] if outputs is None else outputs
+        return Likelihood(self.actor, outputs, batch.numbers, batch.choices, batch.masks)
 
-    def step(self, terms: Tensor, costs: list[float | None], batch: Batch, now: Judgement) -> None:
-        """One min-norm step on terms of shape (rows, objectives), plus the entropy bonus.
+    def losses(self, batch: Batch) -> Tensor:
+        """For autograd: a loss for each objective, whose gradient is minus its policy gradient."""
+        actor, outputs = self.actor, self.actor.network(batch.inputs)
+        now = self.likelihood(batch, outputs.detach())
+        scores = now.gradients(torch.ones_like(now.log_probs))[0]
+        log_probs = torch.linalg.vecdot(outputs, scores)  # right to the first order
+        if actor.n_numbers:
+            log_probs = log_probs + (now.squares - 1) @ actor.log_std
+        return -self.update.share(len(outputs)) * (log_probs @ batch.advantages)
 
-        Opposed advantages nearly cancel in the step. A bonus of fixed size would outweigh what is
-        left and hold the policy near the random one, so it is sized by the combined advantage.
-        """
-        optimizer, params = self.optimizer, list(self.network.network.parameters())
-        losses = self.reduce(terms)
-        if now.overshoot is not None and self.update.bound_coef:
-            losses = losses + self.update.bound_coef * self.reduce(now.overshoot)
-        bonus = None
-        if now.entropy is not None and self.ent_coef:
-            bonus = torch.autograd.grad(self.reduce(now.entropy), params, retain_graph=True)
-        optimizer.zero_grad()
-        optimizer.backward(losses, values=costs)
-        if bonus is not None:
-            combined = batch.advantages.cpu() @ optimizer.coefficients[:, None]
-            weight = self.ent_coef * float(batch_moments(combined.numpy())[1][0]) ** 0.5
-            for param, grad in zip(params, _ranks.mean_tensors(list(bonus)), strict=True):
-                assert param.grad is not None
-                param.grad.sub_(grad, alpha=weight)
-        self.clip_and_step()
+    def step(self, batch: Batch, old_log_probs: Tensor | None = None) -> None:
+        """Ascend the policy gradient, or with ``old_log_probs`` PPO's clipped surrogate."""
+        actor, update, gradients = self.actor, self.update, self.stepper.gradients
+        outputs, backward = actor.network.traced(batch.inputs)
+        now = Likelihood(actor, outputs, batch.numbers, batch.choices, batch.masks)
+        share = update.share(len(outputs))
+        factors = batch.advantages * -share
+        if old_log_probs is not None:
+            ratios = (now.log_probs - old_log_probs).clamp_(max=10).exp_()
+            clipped = (ratios - 1).mul_(batch.advantages.sign()) > update.clip_range
+            factors.mul_(ratios).masked_fill_(clipped, 0)
+        at_outputs, at_log_std = now.gradients(
+            factors, entropy=-share * self.bonus, overshoot=share * update.bound_coef
+        )
+        backward(at_outputs, gradients)
+        if at_log_std is not None:
+            gradients[actor.log_std].copy_(at_log_std)
+        self.stepper.step()

@@ -3,16 +3,15 @@
 import numpy as np
 
 
-def advantages(
+def td_errors(
     rewards: np.ndarray,
     values: np.ndarray,
     last_values: np.ndarray,
     terminated: np.ndarray,
     truncated: np.ndarray,
     gamma: float,
-    gae_lambda: float,
 ) -> np.ndarray:
-    """Advantages of shape (steps, copies, objectives). ``gae_lambda=0`` gives the paper's.
+    """``r + gamma V(s') - V(s)``, of shape (steps, copies, objectives).
 
     Args:
         rewards: (steps, copies, objectives).
@@ -21,13 +20,16 @@ def advantages(
         terminated: (steps, copies). Nothing follows such a step.
         truncated: (steps, copies). More would have followed such a step.
         gamma: The discount.
-        gae_lambda: The further decay of later errors.
     """
     following = values[1:].copy()
     following[truncated] = last_values
     following[terminated] = 0
-    result = rewards + gamma * following - values[:-1]
-    carry = gamma * gae_lambda * ~(terminated | truncated)[..., None]
+    return rewards + gamma * following - values[:-1]
+
+
+def advantages(errors: np.ndarray, ended: np.ndarray, decay: float) -> np.ndarray:
+    """Each error plus the later ones of its episode. ``decay=0`` gives the paper's advantages."""
+    result, carry = errors.copy(), decay * ~ended[..., None]
     for t in reversed(range(len(result) - 1)):
         result[t] += carry[t] * result[t + 1]
     return result

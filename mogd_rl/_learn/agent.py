@@ -1,5 +1,6 @@
 """The actor, the critic and the normalisers together. ``so-`` is the case of one objective."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -8,82 +9,168 @@ import torch
 from mogd_rl._config.learning import Learning, Networks, Objectives, Update
 from mogd_rl._envs.interface import Interface
 from mogd_rl._learn.actor import ActorLearner
-from mogd_rl._learn.advantages import advantages
-from mogd_rl._learn.critic import CriticLearner
+from mogd_rl._learn.advantages import advantages, td_errors
+from mogd_rl._learn.critic import Critic
 from mogd_rl._learn.normalisers import Normalisers
+from mogd_rl._learn.outlook import Outlook
+from mogd_rl._learn.preferences import worth
 from mogd_rl._learn.rollout import Batch, Rollout
-from mogd_rl._policy.networks import make_critic
+from mogd_rl._learn.steering import Steering
+from mogd_rl._policy.moments import inverse
 from mogd_rl._policy.policy import Policy
+
+# A conditioned policy must keep every part of the front in reach, so its entropy is held to a
+# share of the most there can be, which falls from 1 to this.
+_LAST_ENTROPY = 0.4
+_BONUS_RANGE = 1e-3, 3.0
+_FEW_WAVES = 20  # episodes of each copy in a run, below which they end too seldom to steer by
 
 
 class Agent:
     """All that is learned."""
 
-    def __init__(self, settings: Learning, interface: Interface) -> None:
-        self.settings, n_rewards = settings, len(interface.objectives)
-        n = n_rewards if settings.multi_objective else 1
-        aims, update, shape = Objectives.of(settings), Update.of(settings), Networks.of(settings)
+    def __init__(self, settings: Learning, interface: Interface, time_limit: int | None) -> None:
+        self.settings, names, aims = settings, interface.objectives, Objectives.of(settings)
+        self.normalisers = Normalisers(len(names), settings.multi_objective, aims)
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(settings.seed)
-            self.policy = Policy(interface, shape, settings.seed, settings.device)
-            critic = make_critic(self.policy.encoder, n, shape).to(self.policy.device)
-        self.actor = ActorLearner(self.policy.actor, n, aims, update)
-        self.critic = CriticLearner(critic, n, aims, update)
-        self.normalisers = Normalisers(n_rewards, settings.multi_objective, aims)
+            self.policy = Policy(interface, Networks.of(settings), settings.seed, settings.device)
+            self.critic = Critic(self.policy, len(self.normalisers.target_moments.mean), settings)
+        self.actor = ActorLearner(self.policy.actor, Update.of(settings))
+        scale, self.outlook, self.steering = self.normalisers.scale, None, None
+        if settings.conditioned:
+            self.outlook = Outlook(aims, settings.n_envs, scale)
+        elif settings.multi_objective and len(names) > 1:
+            self.steering = Steering(self.actor, names, scale, settings)
+        self.updates, self.ent_coef, self.left = 0, settings.ent_coef, 1.0
+        seldom = (time_limit or 0) * settings.n_envs * _FEW_WAVES > settings.total_steps
+        self.horizon = time_limit if seldom else None
 
     def anneal(self, left: float) -> None:
         """Set the rates for the share of the run that is left."""
+        self.left = left
         share = left if self.settings.anneal else 1.0
         self.actor.anneal(share)
-        self.critic.optimizer.param_groups[0]["lr"] = self.settings.critic_lr * share
+        self.critic.stepper.set_rates(self.settings.critic_lr * share)
+        if not self.outlook:
+            self.ent_coef = self.settings.ent_coef * share
 
     def prepare(self, rollout: Rollout) -> Batch:
         """Update the normalisers, and work out the advantages and the critic's targets."""
-        settings, policy, normalisers = self.settings, self.policy, self.normalisers
-        shape, size = rollout.observations.shape[:2], rollout.terminated.size
-        rows = np.vstack([rollout.observations.reshape(-1, policy.encoder.width), rollout.last])
-        if settings.normalize_observations and policy.encoder.n_reals:
-            policy.moments.update(rows[:size, : policy.encoder.n_reals])
-        inputs = torch.from_numpy(policy.inputs(rows)).to(policy.device)
-        with torch.inference_mode():
-            values = self.critic.network(inputs).cpu().numpy().astype(np.float64)
+        settings, policy, acted = self.settings, self.policy, rollout.lengths > 0
+        acted |= not acted.any()  # a batch needs a row
+        inputs = self._inputs(rollout)
+        values = self.critic.outputs(inputs)
         if settings.normalize_advantages:
-            values = normalisers.values(values)
-        values, last_values = np.split(values, [size + shape[1]])
-
-        known = normalisers.rewards(rollout.rewards), values.reshape(*shape, -1), last_values
+            values = self.normalisers.values(values)
+        values, last_values = np.split(values, [acted.size + acted.shape[1]])
+        values = values.reshape(*rollout.observations.shape[:2], -1)
+        rewards = self.normalisers.rewards(rollout.rewards, acted)
         ends = rollout.terminated, rollout.truncated
-        gains = advantages(*known, *ends, settings.gamma, settings.gae_lambda).reshape(size, -1)
-        targets = gains + values[:size]
+        errors = td_errors(rewards, values, last_values, *ends, settings.gamma)
+        raw = advantages(errors, rollout.ended, settings.gamma * settings.gae_lambda)[acted]
+        gains, targets = raw, raw + values[:-1][acted]
         if settings.normalize_advantages:
-            gains, targets = normalisers.standardised(gains, targets)
-        actions = map(np.concatenate, (rollout.numbers, rollout.choices, rollout.masks))
-        arrays = *actions, gains.astype(np.float32), targets.astype(np.float32)
-        return Batch(inputs[:size], *(torch.from_numpy(x).to(policy.device) for x in arrays))
+            gains, targets = self.normalisers.standardised(gains, targets)
 
-    def costs(self, rollout: Rollout) -> list[float | None]:
-        """For the guard: minus the mean return of the episodes that ended, if any did."""
-        count, _, *totals = rollout.finished
-        if not (count and self.settings.multi_objective):
-            return [None] * self.actor.optimizer.n_objectives
-        return (-self.normalisers.scale * totals / count).tolist()
+        outcomes = self._outcomes(rollout)
+        if self.steering:
+            self.steering.hear(outcomes[1])
+        if self.outlook:
+            expected = self.outlook.follow(rollout, values, errors, outcomes)
+            shares = rollout.shares[:-1][acted].astype(np.float64)
+            if expected is None:
+                gains = np.vecdot(shares, gains)[:, None]
+            else:
+                gains = self._worth(shares, expected[acted], raw)[:, None]
+
+        inputs = inputs[: acted.size] if acted.all() else inputs[np.flatnonzero(acted)]
+        actions = (x[acted] for x in (rollout.numbers, rollout.choices, rollout.masks))
+        arrays = *actions, gains.astype(np.float32), targets.astype(np.float32)
+        return Batch(inputs, *(torch.from_numpy(x).to(policy.device) for x in arrays))
+
+    def weigh(self, batch: Batch) -> Batch:
+        """Find this update's weights, and return the batch with one advantage for each row."""
+        self.critic.weigh(batch)
+        steering = self.steering
+        combined = steering.combined(batch, self.updates) if steering else batch.advantages[:, 0]
+        if self.policy.actor.sizes and self.ent_coef:
+            if self.outlook:
+                wanted = _LAST_ENTROPY + (1 - _LAST_ENTROPY) * self.left
+                lack = wanted - self.actor.likelihood(batch).entropy_share()
+                self.ent_coef = float(np.clip(self.ent_coef * math.exp(lack), *_BONUS_RANGE))
+            # Opposed advantages nearly cancel. A bonus of fixed size would outweigh what is left.
+            self.actor.bonus = self.ent_coef * float(combined.std(correction=0))
+        self.updates += 1
+        return batch._replace(advantages=combined)
+
+    def _inputs(self, rollout: Rollout) -> torch.Tensor:
+        """Of every observation, and then of each truncated episode's last."""
+        policy, shares = self.policy, rollout.shares
+        rows = np.vstack([*rollout.observations, rollout.last])
+        if self.settings.normalize_observations and policy.encoder.n_reals:
+            policy.moments.update(rows[: rollout.lengths.size, : policy.encoder.n_reals])
+        shares = np.vstack([*shares, shares[:-1][rollout.truncated]])
+        return torch.from_numpy(policy.inputs(rows, shares)).to(policy.device)
+
+    def _worth(self, shares: np.ndarray, expected: np.ndarray, raw: np.ndarray) -> np.ndarray:
+        """What each row's advantages are worth to its preference, in the latest span."""
+        assert self.outlook
+        spreads = self.normalisers.advantage_moments.std
+        worst, best = span = self.outlook.span(spreads)
+        self.policy.span = tuple((span / self.normalisers.scale).tolist())
+        unit = inverse(best - worst, best)
+        rises = worth(shares, (expected - worst) * unit, raw * unit, spreads * unit)
+        return rises - rises.mean()
+
+    def _outcomes(self, rollout: Rollout) -> tuple[np.ndarray, np.ndarray]:
+        """The steps at which an episode's return became known, and those returns.
+
+        While long episodes all run to their time limit, a rollout's mean reward foretells them.
+        """
+        steps, returns = rollout.ended, rollout.returns
+        if rollout.terminated.any():
+            self.horizon = None
+        if self.horizon and self.horizon > len(steps):
+            steps = np.zeros_like(steps)
+            steps[-1] = True
+            return steps, self.normalisers.scale * self.horizon * rollout.rewards.mean(axis=0)
+        return steps, self.normalisers.scale * returns[steps]
+
+    def diagnostics(self) -> dict[str, float]:
+        """Of the latest update. Objectives go by their positions."""
+        row = self.steering.balance.optimizer.diagnostics() if self.steering else {}
+        row["critic_loss"] = float(self.critic.errors.square().mean() / 2)
+        return row | {"lr": self.actor.stepper.optimizer.param_groups[0]["lr"]}
 
     def _parts(self) -> dict[str, Any]:
         moments = {key: x for key, x in vars(self.normalisers).items() if key.endswith("moments")}
-        steps = {"actor_optimizer": self.actor.optimizer, "critic_optimizer": self.critic.optimizer}
-        return {"policy": self.policy, "critic": self.critic.network, **moments, **steps}
+        return {"policy": self.policy, "critic": self.critic.network, **moments}
+
+    def _machinery(self) -> dict[str, Any]:
+        parts = {
+            "actor_stepper": self.actor.stepper,
+            "critic_stepper": self.critic.stepper,
+            "critic_balance": self.critic.balance,
+            "steering": self.steering,
+            "outlook": self.outlook,
+        }
+        return {name: part for name, part in parts.items() if part}
 
     def inherit(self, state: dict[str, Any], same_values: bool) -> None:
         """Start from another agent's policy, and its critic if that values the same returns."""
         for name, part in self._parts().items():
-            if name == "policy" or (same_values and not name.endswith("optimizer")):
+            if name == "policy" or same_values:
                 part.load_state_dict(state[name])
 
     def state_dict(self) -> dict[str, Any]:
         """All that the next update depends on."""
-        return {name: part.state_dict() for name, part in self._parts().items()}
+        parts = {name: x.state_dict() for name, x in (self._parts() | self._machinery()).items()}
+        return parts | {"updates": self.updates, "ent_coef": self.ent_coef, "horizon": self.horizon}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Restore ``state_dict``."""
-        for name, part in self._parts().items():
+        for name, part in (self._parts() | self._machinery()).items():
             part.load_state_dict(state[name])
+        self.updates, self.ent_coef = state["updates"], state["ent_coef"]
+        self.horizon = state["horizon"] and self.horizon

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mogd_rl._config.learning import Objectives
-from mogd_rl._policy.moments import Moments, batch_moments, inverse
+from mogd_rl._policy.moments import Moments, inverse
 
 _MEMORY = 50  # rollouts over which advantages and value targets are standardised
 
@@ -17,19 +17,23 @@ class Normalisers:
         self.reward_moments = Moments(n_rewards)
         self.target_moments, self.advantage_moments = Moments(n, _MEMORY), Moments(n, _MEMORY)
 
-    def rewards(self, rewards: np.ndarray) -> np.ndarray:
+    def rewards(self, rewards: np.ndarray, acted: np.ndarray) -> np.ndarray:
         """The rewards as the learner sees them: apart, or as one weighted sum."""
         moments, rewards = self.reward_moments, rewards * self.scale
         if self.apart:
             return rewards
-        if self.aims.normalize_rewards:
-            moments.update(rewards.reshape(-1, len(self.scale)))
+        if self.aims.normalize_rewards and len(self.scale) > 1:
+            moments.update(rewards[acted])
             size = np.where(moments.inverse_std > 0, moments.std, np.abs(moments.mean))
             rewards = rewards * inverse(size, size)
         return rewards @ np.array(self.aims.weights or [1.0] * len(self.scale))[:, None]
 
     def values(self, outputs: np.ndarray) -> np.ndarray:
-        """The critic's outputs in the rewards' units."""
+        """The critic's outputs in the rewards' units.
+
+        They move with the moments. Holding them still, as PopArt does, would leave the network to
+        learn the returns' common level, and its errors on the way would drown the advantages.
+        """
         return self.target_moments.mean + self.target_moments.std * outputs
 
     def standardised(self, gains: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -37,7 +41,7 @@ class Normalisers:
         moments = self.target_moments
         moments.update(targets)
         # A batch's own spread would shrink the rare batches that hold a reward.
-        gains = gains - batch_moments(gains)[0]
+        gains = gains - gains.mean(axis=0)
         self.advantage_moments.update(gains)
         gains *= inverse(self.advantage_moments.std, np.abs(moments.mean) + moments.std)
         return gains, (targets - moments.mean) * moments.inverse_std

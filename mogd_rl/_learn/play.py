@@ -1,12 +1,14 @@
 """Mean returns of a policy, in the environment's own units."""
 
 import warnings
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
+from itertools import count
+from typing import Any
 
 import numpy as np
 
-from mogd_rl._envs.copies import global_seed
+from mogd_rl._envs.copies import Envs, global_seed
 from mogd_rl._envs.task import Task
 from mogd_rl._learn.rollout import check_finite
 from mogd_rl._policy.policy import Policy
@@ -35,45 +37,86 @@ def play(
     *,
     stochastic: bool = False,
     budget: int | None = None,
+    preference: Any = None,
 ) -> Evaluation:
     """Play ``episodes`` episodes, or as many as fit in about ``budget`` steps."""
-    rng = np.random.default_rng([seed, 2]) if stochastic else None
-    n_objectives = len(policy.objectives)
-    totals, played = np.zeros(1 + 2 * n_objectives), 0
-    most = min(_WAVE, task.most_copies or _WAVE)
-    wave = min(episodes, most if budget is None or task.batched else 1)
+    game = _Game(policy, task, seed, gamma, stochastic)
+    shares, played = policy.shares(preference, 1), np.empty((0, 1 + 2 * len(policy.objectives)))
+    wave = min(episodes, game.most if budget is None or task.batched else 1)
     with global_seed(seed):
         while wave > 0:
-            totals += _play_wave(policy, task, wave, seed + played, gamma, rng)
-            played += wave
-            affordable = _WAVE if budget is None else int((budget / totals[0] - 1) * played)
-            wave = min(episodes - played, most, affordable)
-    length, *returns = (totals / played).tolist()
-    plain, discounted = returns[:n_objectives], returns[n_objectives:]
-    return Evaluation(policy.objectives, played, length, plain, discounted)
+            played = np.vstack([played, game.waves(shares, wave, seed + len(played))[0]])
+            affordable = episodes if budget is None else int(budget / played[:, 0].mean())
+            wave = min(min(episodes, affordable) - len(played), game.most)
+    return game.means(played)
 
 
-def _play_wave(
-    policy: Policy, task: Task, n: int, seed: int, gamma: float, rng: np.random.Generator | None
-) -> np.ndarray:
-    """Summed over one episode of each copy: the length, returns and discounted returns."""
-    sample = policy.actor.sampler(rng)
-    running, length = np.ones(n, dtype=bool), 0
-    returns = np.zeros((2, len(policy.objectives)))
-    with closing(task.open(n)) as envs:
-        (observations, masks), t = envs.reset(seed), 0
-        while running.any():
-            if t >= max(task.time_limit or 0, MAX_LENGTH) and not task.batched:
+def play_each(
+    policy: Policy,
+    task: Task,
+    preferences: Any,
+    episodes: int,
+    seed: int,
+    gamma: float,
+    *,
+    stochastic: bool = False,
+) -> list[Evaluation]:
+    """`play` for each row of ``preferences``, all on the same episodes and many at a time."""
+    game = _Game(policy, task, seed, gamma, stochastic)
+    shares = policy.shares(preferences, len(preferences))
+    with global_seed(seed):
+        played = [
+            game.waves(shares, min(game.most, episodes - start), seed + start)
+            for start in range(0, episodes, game.most)
+        ]
+    return [game.means(rows) for rows in np.concatenate(played, axis=1)]
+
+
+class _Game:
+    """A policy in an environment. An episode's row is its length, returns and discounted ones."""
+
+    def __init__(self, policy: Policy, task: Task, seed: int, gamma: float, draws: bool) -> None:
+        self.policy, self.task, self.gamma = policy, task, gamma
+        self.sample = policy.actor.sampler(np.random.default_rng([seed, 2]) if draws else None)
+        self.most = min(_WAVE, task.most_copies or _WAVE)
+
+    def means(self, rows: np.ndarray) -> Evaluation:
+        (length, *returns), names = rows.mean(axis=0).tolist(), self.policy.objectives
+        return Evaluation(names, len(rows), length, returns[: len(names)], returns[len(names) :])
+
+    def waves(self, shares: np.ndarray, episodes: int, seed: int) -> np.ndarray:
+        """(preferences, episodes, row). Each preference in play has a group of copies."""
+        with ExitStack() as stack:
+            size = min(self.most // episodes, len(shares))
+            groups = [stack.enter_context(closing(self.task.open(episodes))) for _ in range(size)]
+            starts = range(0, len(shares), size)
+            return np.vstack([self._wave(groups, shares[k : k + size], seed) for k in starts])
+
+    def _wave(self, groups: list[Envs], shares: np.ndarray, seed: int) -> np.ndarray:
+        policy, n = self.policy, len(self.policy.objectives)
+        starts = [envs.reset(seed) for envs in groups[: len(shares)]]
+        observations, masks = map(np.array, zip(*starts, strict=True))
+        running = np.ones(masks.shape[:2], dtype=bool)
+        rows, copies = np.zeros((*running.shape, 1 + 2 * n)), running.shape[1]
+        for t in count():
+            if not len(live := running.any(axis=1).nonzero()[0]):
+                break
+            if t >= max(self.task.time_limit or 0, MAX_LENGTH) and not self.task.batched:
                 warnings.warn(
                     f"An episode was cut off at {MAX_LENGTH:,} steps. Set max_episode_steps in "
                     "env_kwargs to choose the limit.",
                     stacklevel=1,
                 )
                 break
-            step = envs.step(policy.decoder(*sample(policy.inputs(observations), masks)))
-            check_finite(step, policy.objectives)
-            returns += np.outer([1, gamma**t], running @ step.rewards)
-            length += running.sum()
-            running &= ~(step.terminated | step.truncated)
-            observations, masks, t = step.observations, step.masks, t + 1
-    return np.append(length, returns)
+            seen = np.concatenate(observations[live]), shares[live].repeat(copies, axis=0)
+            actions = policy.decoder(
+                *self.sample(policy.inputs(*seen), np.concatenate(masks[live]))
+            )
+            for k, group in enumerate(live):
+                step = groups[group].step(actions[k * copies : (k + 1) * copies])
+                check_finite(step, policy.objectives)
+                parts = np.ones((copies, 1)), step.rewards, self.gamma**t * step.rewards
+                rows[group] += running[group, :, None] * np.concatenate(parts, axis=1)
+                running[group] &= ~(step.terminated | step.truncated)
+                observations[group], masks[group] = step.observations, step.masks
+        return rows

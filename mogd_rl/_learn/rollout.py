@@ -8,10 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mogd_rl import _ranks
 from mogd_rl._envs.copies import Envs, Step
 from mogd_rl._errors import RunError
+from mogd_rl._learn.preferences import draw_shares
 from mogd_rl._policy.policy import Policy
+
+_SAVED = "observations", "shares", "lengths", "returns"
 
 
 @dataclass
@@ -19,81 +21,103 @@ class Rollout:
     """Arrays that begin with (steps, copies)."""
 
     observations: np.ndarray  # with one more step, to bootstrap from
+    shares: np.ndarray  # of each observation's preference, or without columns
     numbers: np.ndarray
     choices: np.ndarray
     masks: np.ndarray  # under which the choices were made
     rewards: np.ndarray
     terminated: np.ndarray
     truncated: np.ndarray
+    lengths: np.ndarray  # of the episodes so far: 0 where a copy spent the step on its reset
+    returns: np.ndarray  # of the episodes so far
     last: np.ndarray  # the last observation of each truncated episode, in the order of the flags
-    finished: np.ndarray  # of all ranks' finished episodes: count, total length, total returns
+
+    @property
+    def ended(self) -> np.ndarray:
+        """The last steps of episodes."""
+        return self.terminated | self.truncated
+
+    @property
+    def finished(self) -> np.ndarray:
+        """Of the episodes that ended: their count, total length and total returns."""
+        ended = self.ended
+        return np.array([ended.sum(), self.lengths[ended].sum(), *self.returns[ended].sum(axis=0)])
+
+    @classmethod
+    def joined(cls, parts: list["Rollout"]) -> "Rollout":
+        """The copies of several rollouts, side by side."""
+        if len(parts) == 1:
+            return parts[0]
+        *columns, last = zip(*(vars(part).values() for part in parts), strict=True)
+        times = np.concatenate([part.truncated.nonzero()[0] for part in parts])
+        arrays: list[Any] = [np.concatenate(column, axis=1) for column in columns]
+        return cls(*arrays, np.concatenate(last)[times.argsort(kind="stable")])  # type: ignore[call-arg]
 
 
 class Batch(NamedTuple):
-    """A rollout as the losses take it, with one row for each step of each copy."""
+    """A rollout as the losses take it, with one row for each action."""
 
     inputs: Tensor
     numbers: Tensor
     choices: Tensor
     masks: Tensor  # (rows, options), or without columns
-    advantages: Tensor  # (rows, objectives)
+    advantages: Tensor  # (rows, objectives), and (rows,) once they are weighed
     targets: Tensor  # (rows, objectives), in the critic's units
 
 
 class Collector:
-    """The episodes in progress."""
+    """The episodes in progress. Under a conditioned policy each has a preference of its own."""
 
-    def __init__(self, envs: Envs, n_objectives: int, seed: int) -> None:
-        self.rng, self.n_objectives = np.random.default_rng([seed, 1]), n_objectives
+    def __init__(self, envs: Envs, policy: Policy, seed: int) -> None:
+        self.rng, self.policy = np.random.default_rng([seed, 1]), policy
         self.start(envs, seed)
 
     def start(self, envs: Envs, seed: int) -> None:
         """Begin new episodes in these copies."""
         self.envs = envs
         self.observations, self.masks = envs.reset(seed)
-        self.running = np.zeros((len(self.masks), 2 + self.n_objectives))  # rows of `finished`
+        copies = len(self.masks)
+        self.lengths = np.zeros(copies, dtype=np.int64)
+        self.returns = np.zeros((copies, len(self.policy.objectives)))
+        self.shares = draw_shares(self.rng, (copies,), self.policy.n_shares)
 
-    def collect(self, policy: Policy, n_steps: int) -> Rollout:
+    def collect(self, n_steps: int) -> Rollout:
         """Act, and record what happens."""
-        observations, actions, steps = [self.observations], [], []
-        finished, running = np.zeros(self.running.shape[1]), self.running
+        policy, record, last = self.policy, [], []
+        observations, shares = [self.observations], [self.shares]
         sample = policy.actor.sampler(self.rng)
-        for _ in range(n_steps):
-            action = sample(policy.inputs(observations[-1]), self.masks)
+        restart = -1 if self.envs.resets_late else 0
+        for fresh in draw_shares(self.rng, (n_steps, len(self.masks)), policy.n_shares):
+            action = sample(policy.inputs(self.observations, self.shares), self.masks)
             step = self.envs.step(policy.decoder(*action))
             check_finite(step, policy.objectives)
+            lengths, returns = self.lengths + 1, self.returns + step.rewards
+            ends = step.terminated, step.truncated
+            record.append((*action, self.masks, step.rewards, *ends, lengths, returns))
+            if np.count_nonzero(ended := step.terminated | step.truncated):
+                lengths = np.where(ended, restart, lengths)
+                returns = np.where(ended[:, None], 0, returns)
+                self.shares = np.where(ended[:, None], fresh, self.shares)
+            self.observations, self.masks = step.observations, step.masks
+            self.lengths, self.returns = lengths, returns
             observations.append(step.observations)
-            actions.append((*action, self.masks))
-            self.masks = step.masks
-            steps.append(step)
-            running[:, 1] += 1
-            running[:, 2:] += step.rewards
-            if (ended := step.terminated | step.truncated).any():
-                running[ended, 0] = 1
-                finished += running[ended].sum(axis=0)
-                running[ended] = 0
-        self.observations = observations[-1]
-        _, rewards, terminated, truncated, last, _ = zip(*steps, strict=True)
-        columns = observations, *zip(*actions, strict=True), rewards, terminated, truncated
-        stacked: list[Any] = [np.array(column) for column in columns]
-        return Rollout(*stacked, last=np.concatenate(last), finished=_ranks.total(finished))  # type: ignore[misc]
+            shares.append(self.shares)
+            last.append(step.last)
+        columns = observations, shares, *zip(*record, strict=True)
+        return Rollout(*map(np.array, columns), np.concatenate(last))  # type: ignore[call-arg]
 
     def state_dict(self) -> dict[str, Any] | None:
         """All that the next rollout depends on, or None if the environment cannot be saved."""
         if (envs := self.envs.state_dict()) is None:
             return None
-        return {
-            "envs": envs,
-            "rng": self.rng.bit_generator.state,
-            "observations": torch.tensor(self.observations),
-            "running": torch.tensor(self.running),
-        }
+        arrays = {name: torch.tensor(getattr(self, name)) for name in _SAVED}
+        return {"envs": envs, "rng": self.rng.bit_generator.state, **arrays}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Restore ``state_dict``."""
         self.envs.load_state_dict(state["envs"])
         self.rng.bit_generator.state = state["rng"]
-        self.observations, self.running = state["observations"].numpy(), state["running"].numpy()
+        vars(self).update({name: state[name].numpy() for name in _SAVED})
 
 
 def check_finite(step: Step, objectives: list[str]) -> None:

@@ -5,7 +5,6 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
-import torch
 
 from mogd_rl import _ranks
 from mogd_rl._config.learning import Learning
@@ -14,7 +13,7 @@ from mogd_rl._learn.a2c import a2c
 from mogd_rl._learn.agent import Agent
 from mogd_rl._learn.play import Evaluation, play
 from mogd_rl._learn.ppo import ppo
-from mogd_rl._learn.rollout import Collector
+from mogd_rl._learn.rollout import Collector, Rollout
 
 
 class Trainer:
@@ -24,17 +23,15 @@ class Trainer:
         self.settings, self.task, self.steps = settings, task, steps
         self.batch_size = settings.n_envs * settings.n_steps
         self.total_steps = math.ceil(settings.total_steps / self.batch_size) * self.batch_size
-        self.agent = Agent(settings, task.interface)
-        self.critic_losses = torch.full((1,), torch.nan)
-
+        self.agent = Agent(settings, task.interface, task.time_limit)
         seed = self._open()
-        self.collector = Collector(self.envs, len(task.interface.objectives), seed)
+        self.collector = Collector(self.envs, self.agent.policy, seed)
 
     def _open(self) -> int:
         """Open this rank's copies, and return the seed of their first episodes."""
         # Neighbouring seeds share no episodes, and a resumed run does not repeat its first ones.
         copies, entropy = self.settings.n_envs // _ranks.size(), [self.settings.seed, self.steps]
-        self.envs = self.task.open(copies, self.settings.workers)
+        self.envs = self.task.open(copies, self.settings.workers, training=True)
         return int(np.random.default_rng(entropy).integers(2**30)) + copies * _ranks.index()
 
     @property
@@ -44,10 +41,13 @@ class Trainer:
 
     def iterate(self) -> np.ndarray:
         """One rollout and its update. Returns the ended episodes' count, length and returns."""
-        agent, rng, many_passes = self.agent, self.collector.rng, self.settings.algo.endswith("ppo")
+        agent, update = self.agent, ppo if self.settings.many_passes else a2c
+        # Every rank makes the same update from all the experience. Passing the gradients of each
+        # minibatch around would cost more than working them out.
+        rollout = Rollout.joined(_ranks.gather(self.collector.collect(self.settings.n_steps)))
         agent.anneal(1 - self.steps / self.total_steps)
-        rollout = self.collector.collect(agent.policy, self.settings.n_steps)
-        self.critic_losses = ppo(agent, rollout, rng) if many_passes else a2c(agent, rollout)
+        update(agent, rollout)
+        _ranks.follow_first(agent.actor.stepper.values)  # machines may round differently
         self.steps += self.batch_size
         return rollout.finished
 

@@ -1,18 +1,8 @@
-"""Running means and spreads, shared by all ranks, with no epsilon to tie them to a unit."""
+"""Running means and spreads, with no epsilon to tie them to a unit."""
 
 from typing import Any
 
 import numpy as np
-
-from mogd_rl import _ranks
-
-
-def batch_moments(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and variance of each column, over the equally many rows of every rank."""
-    count = len(rows) * _ranks.size()
-    mean = _ranks.total(rows.sum(axis=0, dtype=np.float64)) / count
-    deviations = rows - mean
-    return mean, _ranks.total(np.einsum("ij,ij->j", deviations, deviations)) / count
 
 
 def inverse(spread: np.ndarray, size: np.ndarray) -> np.ndarray:
@@ -31,7 +21,9 @@ class Moments:
 
     def update(self, rows: np.ndarray) -> None:
         """Take in a batch of shape (rows, width)."""
-        mean, variance = batch_moments(rows)
+        mean = rows.mean(axis=0, dtype=np.float64)
+        deviations = rows - mean
+        variance = np.einsum("ij,ij->j", deviations, deviations) / len(rows)
         self.batches += 1
         rate, shift = 1 / min(self.batches, self.memory), mean - self.mean
         self._set(

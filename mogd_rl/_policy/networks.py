@@ -1,31 +1,45 @@
-"""The actor and the critic."""
+"""The network of an actor or a critic, with a backward pass written by hand.
+
+On layers this small, autograd's bookkeeping costs more than the arithmetic.
+"""
 
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from mogd_rl._config.learning import Networks
-from mogd_rl._envs.actions import Decoder
 from mogd_rl._envs.observations import Encoder
-from mogd_rl._policy.gaussian import gaussian_terms
+
+Gradients = dict[Tensor, Tensor]  # where to write each parameter's gradient
+Backward = Callable[[Tensor, Gradients], None]
 
 _SMALL = 100_000  # parameters up to which NumPy evaluates a few rows faster than torch
-_NEVER = -1e9  # the logit of an option that is masked, or that only pads a shorter choice
-Sampler = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+# The module, its NumPy twin, and the gradient at its input from those at and of its output.
 _ACTIVATIONS: dict[str, Any] = {
-    "tanh": (nn.Tanh, np.tanh),
-    "relu": (nn.ReLU, partial(np.maximum, 0)),
+    "tanh": (nn.Tanh, np.tanh, torch.ops.aten.tanh_backward.default),
+    "relu": (
+        nn.ReLU,
+        partial(np.maximum, 0),
+        partial(torch.ops.aten.threshold_backward.default, threshold=0),
+    ),
 }
+_SHARE_GAIN = (
+    8.0  # shares of a sixth or so must move the units as much as a standardised input does
+)
+_SHIFT = 0.1  # the first spread of a shift's weights
 
 
 class Network(nn.Module):
-    """An MLP over the encoded observation, behind a small CNN for each image in it."""
+    """An MLP over the encoded observation, behind a small CNN for each image in it.
+
+    A row may end in the ``n_shares`` shares of a preference. They set a gain and a shift for each
+    hidden unit (FiLM, by Perez et al.).
+    """
 
     def __init__(
         self,
@@ -34,17 +48,18 @@ class Network(nn.Module):
         n_outputs: int,
         activation: str,
         *,
+        n_shares: int = 0,
         first_gain: float = 1.0,
         output_gain: float = 1.0,
     ) -> None:
         super().__init__()
-        self.output_gain = output_gain
-        self.images = encoder.images
-        self.splits = [encoder.n_flat, *(math.prod(shape) for shape in self.images)]
+        self.output_gain, self.n_shares = output_gain, n_shares
+        self.images, self.n_flat, self.width = encoder.images, encoder.n_flat, encoder.width
         self.cnns = nn.ModuleList(_cnn(shape) for shape in self.images)
         pairs = zip(self.cnns, self.images, strict=True)
         width = encoder.n_flat + sum(cnn(torch.zeros(1, *shape)).shape[1] for cnn, shape in pairs)
-        module, self._activate = _ACTIVATIONS[activation]
+        module, self._activate, self._slope = _ACTIVATIONS[activation]
+        self._activate_in_place = getattr(Tensor, f"{activation}_")
         layers: list[nn.Module] = []
         for n_in, n_out in pairwise([width, *hidden]):
             gain = 2**0.5 * (1.0 if layers else first_gain)
@@ -52,39 +67,99 @@ class Network(nn.Module):
         # With a small last layer the first policy is the middle of the action space.
         last = _started(nn.Linear([width, *hidden][-1], n_outputs), 0.01)
         self.mlp = nn.Sequential(*layers, last)
+        self.layers: list[Any] = [(layer.weight, layer.bias) for layer in self.mlp[::2]]  # type: ignore[union-attr]
+        self.films = nn.ParameterList(
+            torch.stack([torch.zeros(n_shares, n), _SHIFT * torch.randn(n_shares, n)])
+            for n in (hidden if n_shares else ())
+        )
+        self._films = list(self.films)
         self._size = sum(param.numel() for param in self.parameters())
 
     def forward(self, rows: Tensor) -> Tensor:
-        """(batch, encoder.width) to (batch, n_outputs)."""
-        if self.images:
-            flat, *pixels = rows.split(self.splits, dim=1)
-            parts = zip(self.cnns, pixels, self.images, strict=True)
-            rows = torch.cat([flat, *(cnn(x.view(-1, *shape)) for cnn, x, shape in parts)], dim=1)
-        return self.mlp(rows) if self.output_gain == 1 else self.output_gain * self.mlp(rows)
+        """(batch, encoder.width + n_shares) to (batch, n_outputs)."""
+        x = self._features(rows)
+        for k, layer in enumerate(self.mlp):
+            x = layer(x)
+            if k % 2 == 0 and k // 2 < len(self.films):
+                gain, shift = self._centred(rows) @ self.films[k // 2]
+                x = x * (1 + gain) + shift
+        return x if self.output_gain == 1 else self.output_gain * x
+
+    def traced(self, rows: Tensor) -> tuple[Tensor, Backward]:
+        """The outputs, and a function that takes the gradient at them back to the parameters.
+
+        Call it under ``torch.no_grad``. Autograd is used for the CNNs alone.
+        """
+        with torch.set_grad_enabled(bool(self.images)):
+            features = self._features(rows)
+        shares = self._centred(rows) if self._films else rows
+        inputs, modulated = [features], []
+        for k, (weight, bias) in enumerate(self.layers[:-1]):
+            x = nn.functional.linear(inputs[-1], weight, bias)
+            if self._films:
+                gain, shift = shares @ self._films[k]
+                modulated.append((x, gain.add_(1)))
+                x = shift.addcmul_(x, gain)
+            inputs.append(self._activate_in_place(x))
+
+        def backward(grad: Tensor, into: Gradients) -> None:
+            if self.output_gain != 1:
+                grad = grad * self.output_gain
+            for k, (weight, bias) in reversed(list(enumerate(self.layers))):
+                if k < len(modulated):
+                    (x, gain), (of_gain, of_shift) = modulated[k], into[self._films[k]]
+                    torch.mm(shares.T, x.mul_(grad), out=of_gain)
+                    torch.mm(shares.T, grad, out=of_shift)
+                    grad = grad.mul_(gain)
+                torch.mm(grad.T, inputs[k], out=into[weight])
+                torch.sum(grad, 0, out=into[bias])
+                if k:
+                    grad = self._slope(grad @ weight, inputs[k])
+            if self.images:
+                params = list(self.cnns.parameters())
+                found = torch.autograd.grad(features, params, grad @ weight)
+                for param, gradient in zip(params, found, strict=True):
+                    into[param].copy_(gradient)
+
+        outputs = nn.functional.linear(inputs[-1], *self.layers[-1])
+        return outputs if self.output_gain == 1 else outputs.mul_(self.output_gain), backward
 
     def frozen(self) -> Callable[[np.ndarray], np.ndarray]:
         """The same function on arrays, good until the next update.
 
         On the few rows of one environment step, torch's overhead would exceed the arithmetic.
         """
-        device = next(self.parameters()).device
+        device = self.layers[0][0].device
         if self.images or device.type != "cpu" or self._size > _SMALL:
             return torch.no_grad()(
                 lambda rows: self(torch.from_numpy(rows).to(device)).cpu().numpy()
             )
-        *hidden, last = [
-            (layer.weight.detach().numpy().T.copy(), layer.bias.detach().numpy())
-            for layer in self.mlp
-            if isinstance(layer, nn.Linear)
-        ]
+        *hidden, last = [(w.detach().numpy().T.copy(), b.detach().numpy()) for w, b in self.layers]
         last = self.output_gain * last[0], self.output_gain * last[1]
+        films = [film.detach().numpy() for film in self._films]
 
         def forward(rows: np.ndarray) -> np.ndarray:
-            for weight, bias in hidden:
-                rows = self._activate(rows @ weight + bias)
-            return rows @ last[0] + last[1]
+            x, shares = (rows[:, : self.width], self._centred(rows)) if films else (rows, rows)
+            for k, (weight, bias) in enumerate(hidden):
+                x = x @ weight + bias
+                if films:
+                    gain, shift = shares @ films[k]
+                    x = x * (1 + gain) + shift
+                x = self._activate(x)
+            return x @ last[0] + last[1]
 
         return forward
+
+    def _features(self, rows: Tensor) -> Tensor:
+        if not self.images:
+            return rows[:, : self.width] if self.n_shares else rows
+        sizes = [self.n_flat, *(math.prod(shape) for shape in self.images)]
+        flat, *pixels = rows[:, : self.width].split(sizes, dim=1)
+        parts = zip(self.cnns, pixels, self.images, strict=True)
+        return torch.cat([flat, *(cnn(x.reshape(-1, *shape)) for cnn, x, shape in parts)], dim=1)
+
+    def _centred(self, rows: Any) -> Any:
+        return (rows[:, self.width :] - 1 / self.n_shares) * _SHARE_GAIN
 
 
 def _cnn(shape: Sequence[int]) -> nn.Sequential:
@@ -103,88 +178,3 @@ def _started(layer: nn.Linear | nn.Conv2d, gain: float) -> nn.Module:
     nn.init.orthogonal_(layer.weight, gain)
     nn.init.zeros_(layer.bias)
     return layer
-
-
-def make_critic(encoder: Encoder, n_objectives: int, settings: Networks) -> Network:
-    """One value for each objective."""
-    # A critic that starts out sensitive to many inputs adds noise to every advantage.
-    gain = 1 / math.sqrt(encoder.n_active) if settings.normalize_observations else 1.0
-    return Network(
-        encoder, settings.critic_hidden, n_objectives, settings.activation, first_gain=gain
-    )
-
-
-class Judgement(NamedTuple):
-    """One number for each row. None stands for zeros."""
-
-    log_probs: Tensor  # up to a constant
-    entropy: Tensor | None  # of the choices
-    overshoot: Tensor | None  # squared distance of the means from their limits
-
-
-class Actor(nn.Module):
-    """A diagonal Gaussian over the action's numbers, and a categorical for each of its choices."""
-
-    limits: Tensor
-    columns: Tensor
-    padding: Tensor
-
-    def __init__(self, encoder: Encoder, decoder: Decoder, settings: Networks) -> None:
-        super().__init__()
-        self.n_numbers, sizes = decoder.limits.shape[1], torch.tensor(decoder.choices).long()
-        n_outputs = self.n_numbers + sum(decoder.choices)
-        # An Adam step moves the outputs in proportion to the inputs' norm. Dividing that out lets
-        # one learning rate suit two inputs and two hundred. Logits have farther to go than means.
-        reach = 10 if self.n_numbers else 16
-        gain = reach / math.sqrt(encoder.n_active) if settings.normalize_observations else 1.0
-        self.network = Network(
-            encoder, settings.actor_hidden, n_outputs, settings.activation, output_gain=gain
-        )
-        self.log_std = nn.Parameter(torch.full((self.n_numbers,), math.log(settings.init_std)))
-        options = torch.arange(max(decoder.choices, default=0))
-        starts = self.n_numbers + sizes.cumsum(0) - sizes
-        columns = (starts[:, None] + options).clamp(max=n_outputs - 1)  # (choices, most options)
-        self.register_buffer("columns", columns, persistent=False)
-        self.register_buffer("padding", _NEVER * (options >= sizes[:, None]), persistent=False)
-        self.register_buffer("limits", torch.tensor(decoder.limits).float(), persistent=False)
-
-    def sampler(self, rng: np.random.Generator | None) -> Sampler:
-        """From inputs and masks to numbers and choices: drawn with ``rng``, or the most likely."""
-        network, std = self.network.frozen(), self.log_std.detach().exp().cpu().numpy()
-        columns, padding = self.columns.cpu().numpy(), self.padding.cpu().numpy()
-        generator = None  # torch draws normals twice as fast as NumPy
-        if len(std) and rng is not None:
-            generator = torch.Generator().manual_seed(int(rng.integers(2**63)))
-
-        def sample(rows: np.ndarray, masks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            outputs = network(rows)
-            numbers, choices = outputs[:, : len(std)], np.empty((len(rows), 0), dtype=np.int64)
-            if generator is not None:
-                draws = torch.empty_like(torch.from_numpy(numbers)).normal_(generator=generator)
-                numbers = numbers + std * draws.numpy()
-            if len(columns):
-                if masks.shape[1]:
-                    outputs[:, len(std) :][~masks] = _NEVER
-                logits = outputs[:, columns] + padding
-                noise = 0 if rng is None else rng.gumbel(size=logits.shape)
-                choices = (logits + noise).argmax(axis=2)
-            return numbers, choices
-
-        return sample
-
-    def judge(self, rows: Tensor, numbers: Tensor, choices: Tensor, masks: Tensor) -> Judgement:
-        """How likely these actions are now."""
-        outputs = self.network(rows)
-        if masks.shape[1]:
-            outputs = outputs.masked_fill(nn.functional.pad(~masks, (self.n_numbers, 0)), _NEVER)
-        log_probs, entropy, overshoot = outputs.new_zeros(()), None, None
-        if self.n_numbers:
-            means = outputs[:, : self.n_numbers] if len(self.columns) else outputs
-            log_probs, overshoot = gaussian_terms(means, self.log_std, numbers, self.limits)
-        if len(self.columns):
-            one = not self.n_numbers and len(self.columns) == 1
-            logits = outputs[:, None] if one else outputs[:, self.columns] + self.padding
-            logs = logits.log_softmax(2)  # (rows, choices, options)
-            log_probs = log_probs + logs.gather(2, choices[..., None]).sum((1, 2))
-            entropy = -(logs.exp() * logs).sum((1, 2))
-        return Judgement(log_probs, entropy, overshoot)

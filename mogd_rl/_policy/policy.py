@@ -9,8 +9,9 @@ from mogd_rl._config.learning import Networks
 from mogd_rl._envs.interface import Interface
 from mogd_rl._envs.masks import given_masks
 from mogd_rl._envs.spaces import batched, unbatched
+from mogd_rl._errors import InputError
+from mogd_rl._policy.actor import Actor
 from mogd_rl._policy.moments import Moments
-from mogd_rl._policy.networks import Actor
 
 if TYPE_CHECKING:
     from mogd_rl._config.config import Config
@@ -24,6 +25,7 @@ class Policy:
     Attributes:
         config: The settings of its run.
         objectives: The names of the environment's objectives.
+        span: Of a conditioned policy: the mean returns that count as gains of 0, and of 1.
     """
 
     config: "Config"  # for the user alone, so the run that holds the policy sets it
@@ -33,10 +35,19 @@ class Policy:
         self.objectives = interface.objectives
         self.encoder, self.decoder = interface.encoder(), interface.decoder()
         self.moments = Moments(self.encoder.n_reals)
-        self.actor = Actor(self.encoder, self.decoder, settings).to(self.device)
+        self.n_shares = len(self.objectives) if settings.conditioned else 0
+        self.span: tuple[list[float], ...] | None = None
+        self.actor = Actor(self.encoder, self.decoder, settings, self.n_shares).to(self.device)
         self._rng = np.random.default_rng(seed)
 
-    def predict(self, observation: Any, deterministic: bool = True, *, mask: Any = None) -> Any:
+    def predict(
+        self,
+        observation: Any,
+        deterministic: bool = True,
+        *,
+        mask: Any = None,
+        preference: Any = None,
+    ) -> Any:
         """An action of the environment's own space, or a batch of them for a batch.
 
         Args:
@@ -45,6 +56,8 @@ class Policy:
             deterministic: Take the most likely action. False draws one.
             mask: True for each discrete option that is allowed. For a batch, one row for each
                 observation or one for all. By default the observation's ``action_mask``, if any.
+            preference: For a conditioned policy: the proportions of the gains, equal by default.
+                For a batch, one row for each observation or one for all.
         """
         batch = unbatched(self.interface.observations, observation)
         samples = [observation] if batch is None else batch
@@ -53,11 +66,40 @@ class Policy:
             raise ValueError("The observation holds NaN or inf. Check the environment.")
         masks = given_masks(self.decoder, mask, samples, self.interface.masked)
         sample = self.actor.sampler(None if deterministic else self._rng)
-        actions = self.decoder(*sample(self.inputs(rows), masks))
+        inputs = self.inputs(rows, self.shares(preference, len(rows)))
+        actions = self.decoder(*sample(inputs, masks))
         return actions[0] if batch is None else batched(self.interface.actions, actions)
 
-    def inputs(self, rows: np.ndarray) -> np.ndarray:
-        """Encoded observations as the networks take them."""
+    def shares(self, preference: Any, count: int) -> np.ndarray:
+        """So many rows that add up to 1. They have no columns unless the policy is conditioned."""
+        n = self.n_shares
+        if preference is None:
+            return np.full((count, n), 1 / max(n, 1), dtype=np.float32)
+        if not n:
+            raise InputError("This policy takes no preference. Train one with --conditioned.")
+        try:
+            rows = np.array(preference, dtype=np.float64, ndmin=2)
+        except (TypeError, ValueError):
+            rows = np.empty(0)
+        if rows.shape not in ((1, n), (count, n)):
+            raise InputError(
+                f"The preference is {preference!r:.80}. Give {n} numbers, one for each objective"
+                f" ({', '.join(self.objectives)}), or such a row for each observation."
+            )
+        if not (np.isfinite(rows).all() and (rows >= 0).all() and rows.any(axis=1).all()):
+            raise InputError(
+                f"The preference is {preference!r:.80}. Give finite numbers that are not "
+                "negative, with at least one above zero."
+            )
+        rows /= rows.max(axis=1, keepdims=True)  # so that the sum cannot overflow
+        return np.broadcast_to(rows / rows.sum(axis=1, keepdims=True), (count, n)).astype("f4")
+
+    def inputs(self, rows: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        """Encoded observations and their preferences, as the networks take them."""
+        rows = self._standardised(rows)
+        return np.concatenate([rows, shares], axis=1) if self.n_shares else rows
+
+    def _standardised(self, rows: np.ndarray) -> np.ndarray:
         moments, n = self.moments, self.encoder.n_reals
         if not (n and self.settings.normalize_observations):
             return rows
@@ -71,6 +113,7 @@ class Policy:
             "actor": self.actor.state_dict(),
             "output_gain": self.actor.network.output_gain,
             "moments": self.moments.state_dict(),
+            "span": self.span,
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -78,3 +121,4 @@ class Policy:
         self.actor.load_state_dict(state["actor"])
         self.actor.network.output_gain = state["output_gain"]
         self.moments.load_state_dict(state["moments"])
+        self.span = state["span"]

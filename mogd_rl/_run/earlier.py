@@ -16,7 +16,7 @@ from mogd_rl._store.folder import CONFIG
 # No saved state depends on these.
 _EDITABLE = (
     *("total_steps", "threads", "device", "eval_episodes", "evaluations", "tensorboard"),
-    *("lr", "critic_lr", "anneal", "ent_coef", "bound_coef", "max_grad_norm"),
+    *("lr", "critic_lr", "std_rate", "anneal", "ent_coef", "bound_coef", "max_grad_norm"),
     *("n_epochs", "n_minibatches", "clip_range"),
 )
 _ENVIRONMENT = ("env", "env_kwargs", "wrappers", "objectives")

@@ -58,13 +58,10 @@ class History:
         if evaluation:
             row |= self._means("eval_", evaluation.mean_length, evaluation.mean_return)
         if trainer.steps:
-            optimizer = trainer.agent.actor.optimizer
-            for key, value in optimizer.diagnostics().items():
+            for key, value in trainer.agent.diagnostics().items():
                 kind, *positions = key.split("/")
                 if self.weighted or not positions:
                     row["/".join([kind, *(self.weighted[int(j)] for j in positions)])] = value
-            row["critic_loss"] = float(trainer.critic_losses.mean())
-            row["lr"] = optimizer.param_groups[0]["lr"]
         self.rows.append(self._cells(row))
         return row
 

@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+import torch
+
 from mogd_rl._envs.interface import Interface
 
 FORMAT = 2
@@ -23,3 +25,38 @@ def _from_format_1(state: dict[str, Any]) -> None:
         reach = 10 if interface.decoder().limits.shape[1] else 16
         gain = reach / math.sqrt(interface.encoder().n_active)
     state["agent"]["policy"]["output_gain"] = gain
+    _learning_from_format_1(state)
+
+
+def _learning_from_format_1(state: dict[str, Any]) -> None:
+    """Each network had one ``MinNormOptimizer``, which both weighed and stepped it."""
+    config, agent = state["config"], state["agent"]
+    config |= {"std_rate": 20.0 if config["optimizer"] == "adam" else 1.0, "evenness": 0.0}
+    agent["policy"]["span"] = None
+    actor, critic = agent.pop("actor_optimizer"), agent.pop("critic_optimizer")
+    n = actor["mogd"]["n_objectives"]
+    even = torch.full((n,), 1 / n)
+    agent["steering"] = {"mogd": actor["mogd"], "coefficients": even, "news": [0.0] * (1 + n)}
+    agent["critic_balance"] = {"mogd": critic["mogd"], "coefficients": even}
+    groups = 2 if len(agent["policy"]["actor"]["log_std"]) else 1
+    agent["actor_stepper"], agent["critic_stepper"] = (
+        _flattened(actor, groups),
+        _flattened(critic, 1),
+    )
+    agent |= {"updates": 0, "ent_coef": config["ent_coef"], "horizon": None}
+    for collector in filter(None, state["collectors"]):
+        running = collector.pop("running")
+        collector |= {"lengths": running[:, 1].long(), "returns": running[:, 2:]}
+        collector["shares"] = torch.empty(len(running), 0)
+
+
+def _flattened(optimizer: dict[str, Any], groups: int) -> dict[str, Any]:
+    """The state with one flat parameter in each of the first groups."""
+    flat: dict[str, Any] = {"state": {}, "param_groups": []}
+    for k, group in enumerate(optimizer["param_groups"][:groups]):
+        flat["param_groups"].append(group | {"params": [k]})
+        if parts := [optimizer["state"][i] for i in group["params"] if optimizer["state"].get(i)]:
+            moments = "exp_avg", "exp_avg_sq"
+            joined = {key: torch.cat([part[key].flatten() for part in parts]) for key in moments}
+            flat["state"][k] = parts[0] | joined
+    return flat

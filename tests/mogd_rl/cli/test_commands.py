@@ -29,7 +29,7 @@ def test_train_then_eval_gives_the_returns_of_the_loaded_policy(cli):
         "episodes": 2,
         "mean_length": 32,
         "mean_return": pytest.approx(rewards.sum(axis=0), rel=1e-5),
-        "mean_discounted_return": pytest.approx(0.96 ** np.arange(32) @ rewards, rel=1e-5),
+        "mean_discounted_return": pytest.approx(0.99 ** np.arange(32) @ rewards, rel=1e-5),
     }
 
 

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mogd_rl import Config
-from mogd_rl._learn.advantages import advantages
+from mogd_rl._learn.advantages import advantages, td_errors
 from mogd_rl._learn.trainer import Trainer
 from mogd_rl._policy.moments import Moments
 from mogd_rl._run.checks import checked_task
@@ -36,9 +36,8 @@ def test_advantages_are_discounted_sums_of_errors(seed, gamma, decay):
             if ending[t, i]:
                 break
     cut = ending == "truncated"
-    found = advantages(
-        rewards[:6], values, last[:6][cut], ending == "terminated", cut, gamma, decay
-    )
+    errors = td_errors(rewards[:6], values, last[:6][cut], ending == "terminated", cut, gamma)
+    found = advantages(errors, ending != "", gamma * decay)
     np.testing.assert_allclose(found, expected, atol=1e-12)
 
 
@@ -62,7 +61,7 @@ def test_only_truncation_bootstraps(ending, length, value):
 @pytest.mark.parametrize("workers", [0, 2])
 def test_no_reset_enters_a_batch_and_the_last_observation_is_true(workers):
     with trainer(env="tests.mogd_rl.toys:Clock-v0", n_envs=3, workers=workers) as run:
-        rollout = run.collector.collect(run.agent.policy, 30)
+        rollout = run.collector.collect(30)
     times, cut = rollout.observations[..., 0], rollout.truncated
     assert (cut.any(axis=1) & ~cut.all(axis=1)).any()
     np.testing.assert_array_equal(rollout.rewards[..., 0], times[:-1] + 1)
@@ -91,8 +90,8 @@ def test_the_paper_preset_is_algorithm_1():
         trainer(env="mogd/LQR-v0", preset="paper", n_steps=20) as twin,
     ):
         run.iterate()
-        rollout = twin.collector.collect(twin.agent.policy, 20)
-    actor, critic = twin.agent.actor.network, twin.agent.critic.network
+        rollout = twin.collector.collect(20)
+    actor, critic = twin.agent.policy.actor, twin.agent.critic.network
     states, actions = torch.tensor(rollout.observations[:, 0]), torch.tensor(rollout.numbers[:, 0])
     values = critic(states)
     errors = torch.tensor(rollout.rewards[:, 0]).float() + 0.96 * values[1:].detach() - values[:-1]
@@ -100,7 +99,7 @@ def test_the_paper_preset_is_algorithm_1():
     losses = -policy.log_prob(actions).sum(1) @ errors.detach()
     params = list(actor.parameters())
     expected = flat(params) - 1e-3 * min_norm_direction(jacobian(losses, params))
-    torch.testing.assert_close(flat(run.agent.actor.network.parameters()), expected)
+    torch.testing.assert_close(flat(run.agent.policy.actor.parameters()), expected)
     params = list(critic.parameters())
     expected = flat(params) - 1e-3 * min_norm_direction(
         jacobian(errors.square().sum(0) / 2, params)

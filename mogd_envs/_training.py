@@ -1,0 +1,23 @@
+"""The settings of ``mogd-rl`` that an environment needs in place of the general defaults."""
+
+from typing import Any
+
+# Two hundred actions drown each other's credit, so exploration starts narrow and shrinks fast. An
+# action's effect is over within a few slots, so the estimates look no farther.
+_EDGE_CACHING: dict[str, Any] = {
+    "n_envs": 16,
+    "gamma": 0.96,
+    "gae_lambda": 0.8,
+    "init_std": 0.3,
+    "std_rate": 20.0,
+    "lr": 3e-4,
+    "critic_lr": 3e-3,
+    "n_epochs": 4,
+    "n_minibatches": 4,
+    "actor_hidden": (128,),
+    "activation": "relu",
+    "guard": True,
+    "evenness": 0.0,
+}
+
+TRAINING_SETTINGS = {"mogd/EdgeCaching-v0": _EDGE_CACHING}
