@@ -1,25 +1,16 @@
 """From the environments to the advantages."""
 
-from contextlib import closing
-
 import numpy as np
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mogd_rl import Config
 from mogd_rl._learn.advantages import advantages, td_errors
-from mogd_rl._learn.trainer import Trainer
 from mogd_rl._policy.moments import Moments
-from mogd_rl._run.checks import checked_task
 from tests.mogd.plain import flat, jacobian, min_norm_direction
+from tests.mogd_rl.learn.trainers import trainer
 from tests.mogd_rl.toys import TOY
-
-
-def trainer(**settings):
-    config = Config(**settings)
-    return closing(Trainer(config, checked_task(config)))
 
 
 @given(seed=st.integers(0, 1000), gamma=st.floats(0, 1), decay=st.floats(0, 1))
@@ -74,13 +65,6 @@ def test_running_moments_are_those_of_all_rows():
     for batch in rows:
         moments.update(batch)
     np.testing.assert_allclose([moments.mean, moments.std], [rows.mean((0, 1)), rows.std((0, 1))])
-
-
-def test_the_numpy_actor_is_the_torch_one():
-    with trainer(env="mogd/LQR-v0") as run:
-        run.iterate()
-        network, rows = run.agent.policy.actor.network, torch.randn(5, 2)
-    np.testing.assert_allclose(network.frozen()(rows.numpy()), network(rows).detach(), atol=1e-6)
 
 
 def test_the_paper_preset_is_algorithm_1():

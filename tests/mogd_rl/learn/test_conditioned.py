@@ -1,0 +1,70 @@
+"""One policy for every preference."""
+
+import numpy as np
+import pytest
+from torch.testing import assert_close
+
+import mogd_rl
+from mogd_rl import Config, InputError
+from mogd_rl._learn.play import play, play_each
+from tests.mogd_rl.learn.trainers import Curve, Menu, trained
+
+SHORT = {"conditioned": True, "n_envs": 8}
+
+
+def test_gains_come_in_the_preferences_proportions_within_a_learned_span():
+    """On a straight front, any sum would pick an end."""
+    policy = trained(env=Curve, env_kwargs={"power": 1}, total_steps=16_000, **SHORT).agent.policy
+    np.testing.assert_allclose(np.divide(policy.span, [1, 1000]), [[0, 0], [1, 1]], atol=0.15)
+    preferences = np.array([[1, 3], [1, 1], [2, 1]])
+    angles = policy.predict([0, 0, 0], preference=preferences)[:, 0]
+    shares = np.cos(angles) / (np.cos(angles) + np.sin(angles))
+    assert shares == pytest.approx([1 / 4, 1 / 2, 2 / 3], abs=0.08)
+    assert policy.predict(0) == pytest.approx(angles[1], abs=1e-5)
+
+
+def test_a_point_in_a_hollow_of_the_front_is_reached():
+    policy = trained(env=Menu, total_steps=8000, **SHORT).agent.policy
+    assert policy.predict([0, 0, 0], preference=[[9, 1], [1, 1], [1, 9]]).tolist() == [0, 1, 2]
+
+
+def test_the_rewards_units_do_not_matter():
+    plain, scaled = (
+        trained(env="mogd/LQR-v0", total_steps=1024, reward_scale=scale, **SHORT).agent.policy
+        for scale in ((1, 1), (2**-20, 2**20))
+    )
+    assert_close(scaled.actor.state_dict(), plain.actor.state_dict(), atol=1e-4, rtol=0)
+    np.testing.assert_allclose(scaled.span, plain.span, rtol=1e-4)
+
+
+def test_a_resumed_run_is_the_unbroken_one(train):
+    settings = {"env": "mogd/LQR-v0", "total_steps": 1200, "n_steps": 25, **SHORT}
+    stopped = train(callback=lambda row: row["steps"] < 600, **settings)
+    assert stopped.steps == 600
+    unbroken = train(**settings)
+    assert mogd_rl.resume(stopped).after == unbroken.after
+    assert mogd_rl.load(stopped).span == unbroken.policy.span
+
+
+@pytest.mark.parametrize("episodes", [3, 40])
+def test_many_preferences_play_the_episodes_that_each_would_alone(episodes):
+    run = trained(env="mogd/LQR-v0", total_steps=1024, **SHORT)
+    game, preferences = (run.agent.policy, run.task), [[k, 11 - k] for k in range(12)]
+    found = play_each(*game, preferences, episodes, 5, 0.9)
+    assert found[0].mean_return != found[-1].mean_return
+    for k in (0, 4, 11):
+        alone = play(*game, episodes, 5, 0.9, preference=preferences[k])
+        assert found[k].mean_discounted_return == pytest.approx(alone.mean_discounted_return, 1e-4)
+
+
+@pytest.mark.parametrize("preference", [[1], [1, -1], [0, 0], [1, np.nan], "ab", [[1, 1]] * 2])
+def test_a_bad_preference_is_refused(preference):
+    policy = trained(env=Menu, total_steps=1, n_steps=2, **SHORT).agent.policy
+    with pytest.raises(InputError, match=r"preference is .* Give"):
+        policy.predict(0, preference=preference)
+
+
+def test_only_a_conditioned_policy_takes_a_preference():
+    assert Config(conditioned="true").algo == "mo-ppo"
+    with pytest.raises(InputError, match="--conditioned"):
+        trained(env=Menu, total_steps=1).agent.policy.predict(0, preference=[1, 1])
