@@ -16,3 +16,9 @@ def to_lists(record: Any) -> dict[str, Any]:
 def from_lists(kind: type[T], state: dict[str, Any]) -> T:
     """The inverse of ``to_lists``."""
     return kind(**{name: np.array(value) for name, value in state.items()})
+
+
+def restarted(record: Any, which: np.ndarray) -> Any:
+    """A record with the entries of these objectives as in its class's ``empty``."""
+    pairs = zip(vars(record.empty(len(which))).values(), vars(record).values(), strict=True)
+    return type(record)(*(np.where(which, new, old) for new, old in pairs))

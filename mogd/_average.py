@@ -1,74 +1,78 @@
-"""The moving average of the Jacobian, as the host sees it: through its Gramian."""
+"""The moving averages of the gradients, as the host sees them: through inner products."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from mogd._measure import Measurement
+from mogd._columns import Measurement
 
-_MEMORY = 50  # steps over which the agreement is averaged
-_LEAST_SIGNAL = 0.2  # below it the estimate is mostly noise itself
+# A gradient this much longer or shorter than usual, after its loss has jumped, starts afresh.
+_NEW_SCALE = 3.0
+_SHARE_MEMORY = 50  # measurements: a signal of 1% shows only in a long mean
+_UNKNOWN_SHARE = 0.02  # where gradients cannot be compared, they may be mostly noise
 
 
 @dataclass(frozen=True)
 class Average:
-    """The averages after some steps. ``updated`` makes a new one, so a skipped step is free."""
+    """The averages after some measurements. ``updated`` makes a new one, so a skip is free."""
 
-    gramian: np.ndarray
-    heads: np.ndarray  # squared norm of each objective's gradient at its head
-    counts: np.ndarray  # steps in which each objective had a gradient
+    gramian: np.ndarray  # of the averaged gradients at the shared parameters
+    powers: np.ndarray  # mean squared norm of one step's gradient there
+    heads: np.ndarray  # the same at each objective's head
+    counts: np.ndarray  # measurements in which each objective had a gradient
     rates: np.ndarray  # the share that the latest gradient has in the average
-    floors: np.ndarray  # squared norm of that share
-    peaks: np.ndarray  # the largest squared norm so far
-    powers: np.ndarray  # mean squared norm of one step's gradient
-    agreement: np.ndarray  # mean cosine between a gradient and the average before it
+    peaks: np.ndarray  # the largest squared norm of an average so far
+    shares: np.ndarray  # the part of a power that is signal, and not noise
+    silent: np.ndarray  # whether the latest gradient was zero
 
     @classmethod
     def empty(cls, n: int) -> "Average":
         """Before the first step."""
-        return cls(*[np.zeros((n, n)), *np.zeros((6, n)), np.ones(n)])
+        shares, silent = np.full(n, _UNKNOWN_SHARE), np.zeros(n, dtype=bool)
+        return cls(np.zeros((n, n)), *np.zeros((5, n)), shares, silent)  # type: ignore[call-arg]
 
-    def updated(self, new: Measurement, decay: float, *, of_gramians: bool) -> "Average":
-        """Take in a measurement. An objective without a gradient keeps its average.
+    @cached_property
+    def cosines(self) -> np.ndarray:
+        """Between the averaged gradients. Zero for one that has no length."""
+        squares = self.gramian.diagonal()
+        norms = np.sqrt(np.where(squares > 0, squares, 1.0))
+        return self.gramian / norms / norms[:, None]
+
+    def rescaled(self, new: Measurement) -> np.ndarray:
+        """The objectives whose new gradient is far from its usual length."""
+        old, factor = self.powers + self.heads, _NEW_SCALE**2
+        return (new.squares > factor * old) | (new.squares < old / factor)
+
+    def updated(self, new: Measurement, decay: float, restart: np.ndarray) -> "Average":
+        """Take in a measurement. An objective without a gradient keeps its averages.
 
         Gradients at the features belong to other samples in each batch and cannot be added, so
-        there (``of_gramians``) the Gramians are averaged.
+        there the Gramians are averaged.
         """
-        squares = new.gramian.diagonal()
-        moved = squares + new.heads > 0
-        counts = self.counts + moved
-        # As in Adam, the early steps are not pulled toward zero.
-        rates = np.where(moved, (1 - decay) / (1 - decay ** np.maximum(counts, 1)), 0.0)
-        if decay == 0:
-            rates = np.maximum(rates, new.trainable)
-        keep, take = 1 - rates, rates
-        if of_gramians:
+        squares, moved = new.gramian.diagonal(), new.squares > 0
+        counts = np.where(restart & moved, 0, self.counts) + moved
+        # As in Adam, the early steps are not pulled toward zero. A length settles sooner than a
+        # direction, since noise averages out over its many entries, so it has half the memory.
+        decays = np.array([[decay], [decay**2]])
+        rates, quick = (moved if decay else new.taken) * (
+            (1 - decays) / (1 - decays ** np.maximum(counts, 1))
+        )
+        powers = (1 - quick) * self.powers + quick * squares
+        heads = (1 - quick) * self.heads + quick * new.heads
+
+        keep, take, shares = 1 - rates, rates, self.shares
+        if new.cross is None:
             keep, take = np.sqrt(keep), np.sqrt(take)
         gramian = keep * keep[:, None] * self.gramian + take * take[:, None] * new.gramian
-        if not of_gramians:
+        if new.cross is not None and decay:
             cross = keep[:, None] * new.cross * take
             gramian += cross + cross.T
+            # The noise in a gradient is independent of the average before it.
+            known = moved & (counts > 1) & (powers > 0)
+            signal = np.divide(new.cross.diagonal(), powers, shares.copy(), where=known)
+            shares = shares + (signal - shares) / np.clip(counts - 1, 1, _SHARE_MEMORY)
         np.fill_diagonal(gramian, np.maximum(gramian.diagonal(), 0.0))
-        heads = (1 - rates) * self.heads + rates * new.heads
         peaks = np.maximum(self.peaks, gramian.diagonal() + heads)
-        powers = (1 - rates) * self.powers + rates * squares
-        agreement = self.agreement
-        if decay and not of_gramians:
-            lengths = np.sqrt(self.gramian.diagonal()) * np.sqrt(squares)
-            cosines = np.divide(new.cross.diagonal(), lengths, agreement.copy(), where=lengths > 0)
-            agreement = agreement + (cosines - agreement) / np.clip(counts - 1, 1, _MEMORY)
-        return Average(gramian, heads, counts, rates, rates**2 * squares, peaks, powers, agreement)
-
-    def signal_squares(self, squares: np.ndarray) -> np.ndarray:
-        """The part of the averages' squared norms that is not noise. All of it, for little noise.
-
-        Noise lengthens an average, and would shrink its objective's part in every step. With
-        signal s and noise v, an average has ``s + k v``, a gradient has ``s + v``, and their inner
-        product is s. That ties the share p to their cosine c: ``k p² + c² (1 - k) p = c²``.
-        """
-        k, c = self.rates / (2 - self.rates), np.maximum(self.agreement, 1e-9)
-        shares = 2 * c / (c * (1 - k) + np.sqrt((c * (1 - k)) ** 2 + 4 * k))
-        # Gradients that swing to and fro leave a shorter average than noise would. They are not
-        # small for that, so the length of pure noise is the floor.
-        least = _LEAST_SIGNAL * np.maximum(squares, k * self.powers)
-        return np.maximum(squares * np.minimum(shares / 0.9, 1.0), least)
+        silent = np.where(new.taken, ~moved, self.silent)
+        return Average(gramian, powers, heads, counts, rates, peaks, shares, silent)

@@ -1,333 +1,294 @@
-"""One update, in order: losses, Jacobian, moving average, Gramian, weights, ``.grad``."""
-
-from dataclasses import dataclass, replace
-from typing import Any
+"""One update, in order: read the losses, measure if it is due, weigh, and pass backward."""
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from mogd import _grad_fields, _passes
-from mogd._arrays import from_lists, to_lists
 from mogd._average import Average
-from mogd._guard import Guard, Progress
-from mogd._jacobian import Jacobian
-from mogd._losses import Objectives
-from mogd._measure import Batch, Measurement, measure
+from mogd._batch import Batch, tally
+from mogd._call import Call
+from mogd._columns import Columns
 from mogd._ranks import Ranks
+from mogd._schedule import Schedule
 from mogd._skips import report_skip
-from mogd._weights import Plan, Weighting, make_plan
+from mogd._steering import Steering
+from mogd._tensors import Model
+from mogd._weights import Plan
+from mogd._wrappers import Wrappers
 
-_MAX_HEAD_FACTOR = 100.0  # a head whose share of a weighted pass is smaller gets its own pass
+Values = list[Tensor | float] | None
 
-
-@dataclass
-class Pending:
-    """A step between its first ``backward`` and ``step``. Dropping it leaves no trace."""
-
-    batch: Batch
-    measurement: Measurement | None = None
-    average: Average | None = None
-    plan: Plan | None = None
-    deposit: _grad_fields.Deposit | None = None
-    coefficients: tuple[np.ndarray, np.ndarray] | None = None  # of the deposit
-    reported: bool = False
-
-    def usable(self) -> bool:
-        """Whether there is a finite gradient to step along."""
-        new = self.measurement
-        return bool(new and new.finite and new.trainable.any())
-
-
-@dataclass
-class Call:
-    """The arguments of one ``backward``."""
-
-    params: list[Tensor]
-    trainable: dict[int, Tensor]
-    losses: dict[int, Tensor]  # those that have a graph
-    retain: bool
+_SMALL = 2**22  # entries of a Jacobian that the defaults may hold whole, for one step
 
 
 class Descent:
-    """All that ``MinNormOptimizer`` remembers. Wrappers such as Lightning's share this object."""
+    """All that ``MinNormOptimizer`` remembers. Wrappers such as Lightning's share this object.
+
+    Only `commit` learns, so a step that is dropped or skipped leaves no trace.
+    """
 
     def __init__(
-        self,
-        n: int,
-        *,
-        averaging: float,
-        normalize: bool,
-        guard: Guard | None,
-        solver: str,
-        weighting: Weighting | None,
-        refresh_every: int,
-        ranks: Ranks,
+        self, steering: Steering, averaging: float, refresh_every: int | None, ranks: Ranks
     ) -> None:
-        self.n, self.averaging, self.normalize, self.guard = n, averaging, normalize, guard
-        self.solver, self.weighting, self.refresh_every = solver, weighting, refresh_every
-        self.ranks = ranks
-        self.objectives = Objectives(n)
-        self.jacobian = Jacobian(n)
-        self.average = Average.empty(n)
-        self.plan: Plan | None = None
-        self.pending: Pending | None = None
+        self.n = n = steering.objectives.n
+        self.steering, self.averaging, self.ranks = steering, averaging, ranks
+        self.schedule, self.wrappers = Schedule(n, refresh_every), Wrappers()
+        self.columns, self.average = self.new_columns(), Average.empty(n)
         self.steps = self.skips = 0
         self.at_features = False
-        self.reentrant: bool | None = None
+        self.trainable: list[int] | None = None  # the parameters that the averages are of
+        self.plan: Plan | None = None  # of the last step
+        self.pending: Batch | None = None
+        self.preview: tuple[Average, Plan] | None = None  # of the latest call
+        self.upstream: Tensor | None = None  # the gradient that last reached a combined loss
 
-    def backward(
-        self,
-        params: list[Tensor],
-        losses: list[Tensor | None],
-        values: list[Tensor | float] | None,
-        features: list[Tensor] | None,
-        scale: Tensor | None,
-        retain: bool,
-    ) -> None:
-        """Add these losses to the pending step, and put its direction in ``.grad``."""
-        call = Call(
-            params,
-            {i: param for i, param in enumerate(params) if param.requires_grad},
-            {j: x for j, x in enumerate(losses) if x is not None and x.requires_grad},
-            retain,
+    def new_columns(self) -> Columns:
+        """Cosines survive a sketch. Raw Gramians are often near singular, and are kept exact."""
+        return Columns(self.n, sketched=self.steering.normalize and self.averaging > 0)
+
+    def combine(self, call: Call, values: Values) -> Tensor:
+        """The scalar whose backward pass adds the direction to ``.grad``, and joins the step."""
+        batch, at_once = self._open(call, values, adds_up=False)
+        if batch.passes.any():
+            upstream = 1.0 if self.upstream is None else float(self.upstream)
+            self._take_jacobian(call, batch, upstream, retain=True)
+        self._weigh(batch, call, at_once=at_once)
+        if not np.isfinite(batch.totals).all():
+            self._report(batch)
+        waiting, params = [batch], call.params
+
+        def on_arrival(grad: Tensor) -> None:
+            self.upstream = grad.detach()
+            if waiting:
+                self._join(waiting.pop())
+            if self.ranks.size > 1:
+                _passes.after_the_pass(
+                    lambda: self._send(self.wrappers.unwrapped(params, ddp=True))
+                )
+
+        return call.weighted(
+            batch.plan, batch.shares, self.columns.owners, on_arrival, wakes_ddp=True
         )
-        pending = self._reopen(params, at_features=features is not None)
-        batch = pending.batch
-        batch.losses += [(j, x.detach()) for j, x in enumerate(losses) if x is not None]
-        batch.trainable.update(call.losses)
-        batch.scale = scale
-        if values is not None:
-            batch.values = [*(batch.values or ()), *enumerate(values)]
-        if self.reentrant is None and call.losses:
-            self.reentrant = _passes.has_reentrant_checkpoint(call.losses.values())
 
-        if features is not None:
-            self._through_features(pending, call, features)
-        elif self.steps % self.refresh_every and (plan := self._standing_plan(pending, call)):
-            self._in_one_pass(pending, call, plan)
+    def backward(self, call: Call, values: Values, scale: float | None, retain: bool) -> None:
+        """`combine` and its pass. Calls whose gradients are held whole are weighed as one."""
+        batch, at_once = self._open(call, values, adds_up=True)
+        batch.scale, earlier, exact = scale or 1.0, self.pending, self.schedule.every is not None
+        if earlier:
+            batch.reweighs = earlier.reweighs
+        elif at_once and not self.at_features:
+            size = self.n * sum(param.numel() for param in call.params.values())
+            batch.reweighs = exact or (batch.plain and size <= _SMALL)
+        # A whole Jacobian gives the direction without a further pass.
+        from_rows = batch.reweighs and bool(
+            earlier or (exact and batch.plain) or not self.wrappers.syncing
+        )
+        if batch.passes.any():
+            self._take_jacobian(call, batch, batch.scale, retain=retain or not from_rows)
+
+        if from_rows:
+            if earlier and earlier.version is not None:
+                self._deposit(earlier, call.params, -1)
+            batch = self._join(batch)
+            batch.version, batch.unsent = None, True
+            if self.wrappers.syncing:
+                self._settle(batch, call)
         else:
-            self._objective_by_objective(pending, call)
-        self._deposit(pending, params)
+            self._weigh(batch, call, at_once=at_once)
+            total = call.weighted(
+                batch.plan, batch.shares, self.columns.owners, None, wakes_ddp=False
+            )
+            call.push(total, batch.scale, retain=retain)
+            batch = self._join(batch)
+            if self.ranks.size > 1:
+                self._send(self.wrappers.unwrapped(call.params, ddp=False))
+            batch.version = _grad_fields.version(call.params.values())
+        if not batch.unsent:
+            self._inspect(batch, call, scaled=scale is not None)
+
+    def ready(self, model: Model) -> bool:
+        """Finish the pending step's gradient, and say whether to step along it."""
+        batch = self.pending
+        assert batch
+        if batch.unsent and batch.reweighs:
+            self._settle(batch, model)
+        elif batch.unsent:
+            _grad_fields.average(list(model.params.values()), self.ranks)
+        self._inspect(batch, model, scaled=False)
+        if batch.finite and batch.jacobian and not batch.measurement:
+            self._measure(batch, model)
+        return bool(batch.finite and batch.live.any())
 
     def commit(self) -> None:
-        """Let the pending step into the averages."""
-        pending = self.pending
-        assert pending and pending.measurement and pending.average and pending.plan
-        if pending.batch.has_rows and self.averaging and not self.at_features:
-            for block in self.jacobian.blocks:
-                block.blend(pending.average.rates, pending.measurement.factors)
-        if self.guard:
-            self.guard.update(
-                pending.measurement.values, pending.plan.weights[pending.plan.present]
-            )
-        self.average, self.plan = pending.average, pending.plan
+        """Learn from the pending step."""
+        batch, steering = self.pending, self.steering
+        assert batch and batch.plan
+        new, taken = batch.measurement, np.zeros(self.n, dtype=bool)
+        if new and batch.average:
+            if (restart := self._restarts(batch)).any():
+                steering.restart(restart)
+            self.average, taken = batch.average, new.taken
+            if self.averaging:
+                self.columns.blend(new, self.average.rates)
+        self.schedule.advance(self.steps, batch.means, batch.live, taken)
+        self.plan = batch.plan.among(batch.live)
         self.steps, self.skips = self.steps + 1, 0
         self.discard()
+        steering.note_source(batch.has_values)
+        values = batch.values(measured=bool(steering.measured))
+        steering.update(values, self.average, batch.plan, self.steps)
 
     def discard(self) -> None:
         """Forget the pending step."""
-        if self.pending:
-            self.pending = None
-            self.jacobian.clear()
+        self.pending = self.preview = None
 
-    def _reopen(self, params: list[Tensor], *, at_features: bool) -> Pending:
-        """The pending step, with its direction taken out of ``.grad`` to be weighed anew."""
-        pending = self.pending
-        if pending and (pending.deposit is None or pending.deposit.erased()):
-            self.discard()
-        elif pending and pending.coefficients:
-            if at_features != self.at_features:
-                raise ValueError("Pass features= to every backward call of a step, or to none.")
-            direction = self.jacobian.direction(*pending.coefficients)
-            _grad_fields.add(direction, self.jacobian, params, -1)
-            pending.deposit = None
-            return pending
-        if at_features != self.at_features:  # the two kinds of gradient have other sizes
-            self.at_features, self.plan = at_features, None
-            self.jacobian, self.average = Jacobian(self.n), Average.empty(self.n)
-        self.jacobian.clear()
-        self.pending = Pending(Batch(self.n))
+    def _open(self, call: Call, values: Values, *, adds_up: bool) -> tuple[Batch, bool]:
+        """The call's batch, and whether its weights wait for its own gradients."""
+        flags = self._survives(call), adds_up and not call.plain
+        rows = tally(self.n, call.numbers, list(call.losses), values, flags, call.device)
+        rows = self.ranks.mean_array(rows, call.device)
+        batch = Batch.of(rows, adds_up=adds_up)
+        if not batch.follows:
+            self.pending = None
+        self._follow_the_model(call)
+        steering, schedule, earlier = self.steering, self.schedule, self.pending
+        steering.limits.refresh()
+        if steering.preference is not None:
+            steering.check(batch.values(measured=steering.measured or batch.has_values))
+
+        average = (earlier and earlier.average) or self.average
+        batch.jumped = batch.live & schedule.jumped(batch.totals)
+        news = (batch.jumped & ~earlier.jumped if earlier else batch.jumped) | (
+            batch.live & (average.counts == 0) & ~average.silent
+        )
+        due = self.skips > 1 or (batch.live & schedule.clock.due).any()  # skips want a culprit
+        # Weights of earlier steps are the same for each call of this one, and free of its noise.
+        standing = schedule.every is None or (self.at_features and self.averaging > 0)
+        at_once = bool(news.any() or (due and not standing) or (earlier and earlier.reweighs))
+        if due or at_once:
+            batch.passes = batch.live * 1.0
+        return batch, at_once
+
+    def _survives(self, call: Call) -> bool:
+        """Whether a step is pending, and ``model.zero_grad()`` or the like has not come since."""
+        batch, params = self.pending, call.params.values()
+        if batch is None or batch.version is None or not batch.live.any():
+            return batch is not None
+        untouched = _grad_fields.any_set(params) and batch.version == _grad_fields.version(params)
+        return untouched or _grad_fields.any_nonzero(params)
+
+    def _follow_the_model(self, call: Call) -> None:
+        """Start the averages afresh when they would be of other gradients."""
+        at_features, trainable = call.features is not None, list(call.params)
+        if at_features != self.at_features:
+            if self.pending:
+                raise ValueError("Pass features= to every call of a step, or to none.")
+            self.at_features, self.columns = at_features, self.new_columns()
+        elif self.trainable in (None, trainable) or self.pending:
+            self.trainable = self.trainable or trainable
+            return
+        self.trainable, self.average, self.columns.averages = trainable, Average.empty(self.n), {}
+        self.steering.restart(np.ones(self.n, dtype=bool))
+
+    def _take_jacobian(self, call: Call, batch: Batch, upstream: float, retain: bool) -> None:
+        seeds = np.ones(self.n)
+        if upstream > 1:  # a GradScaler's: half precision needs gradients of the usual size
+            lengths = np.sqrt(self.average.powers + self.average.heads)
+            lengths = np.where(lengths > 0, lengths, np.abs(batch.totals))
+            usable = self.steering.normalize & np.isfinite(lengths) & (lengths > 0)
+            seeds = 2 ** np.floor(np.log2(upstream / self.n / np.where(usable, lengths, 1.0)))
+        whole = batch.reweighs or not self.columns.sketched or self.schedule.every == 1
+        batch.jacobian = call.jacobian(seeds, batch.shares, whole=whole, retain=retain)
+
+    def _measure(self, batch: Batch, model: Model) -> None:
+        assert batch.jacobian
+        with torch.no_grad():
+            new = batch.measurement = self.columns.measure(
+                batch.jacobian, batch.factors, model, self.ranks, at_features=self.at_features
+            )
+        batch.average = None
+        if np.isfinite(new.squares + batch.totals).all():
+            decay = self.schedule.decay(self.averaging)
+            batch.average = self.average.updated(new, decay, self._restarts(batch))
+
+    def _restarts(self, batch: Batch) -> np.ndarray:
+        """The objectives whose loss and gradient both have a new scale."""
+        assert batch.measurement
+        changed = batch.jumped | self.schedule.clock.drifted
+        return changed & self.average.rescaled(batch.measurement)
+
+    def _weigh(self, batch: Batch, model: Model, *, at_once: bool) -> None:
+        """Give the batch its plan, or none if a loss or a gradient is not finite."""
+        earlier, average, batch.plan = self.pending, None, None
+        if at_once:
+            self._measure(batch, model)
+            average = batch.average
+        elif np.isfinite(batch.totals).all():
+            average = (earlier and earlier.average) or self.average
+        if average is None:
+            return
+        present = batch.live | earlier.live if earlier else batch.live
+        present = present | self.schedule.recent(self.steps)
+        if not self.steering.textbook:
+            # A loss that had no gradient is back when it is not zero, as a hinge may be.
+            back = False if at_once else batch.totals != 0
+            present &= (average.counts > 0) & (~average.silent | back)
+        batch.plan = self.steering.plan(average, present, self.ranks, model.device)
+        self.preview = (
+            average,
+            batch.plan.among(batch.live | earlier.live if earlier else batch.live),
+        )
+
+    def _join(self, batch: Batch) -> Batch:
+        self.pending = self.pending.merged(batch) if self.pending else batch
         return self.pending
 
-    def _objective_by_objective(self, pending: Pending, call: Call) -> None:
-        for k, (j, loss) in enumerate(call.losses.items(), 1):
-            retain = call.retain or k < len(call.losses)
-            seed = _seed(loss, pending.batch.scale)
-            self.jacobian.add(j, self._gradients([loss], [seed], call.trainable, retain))
-        pending.batch.has_rows = True
-        self._measure(pending, call.params)
-        self._replan(pending, call.params)
+    def _settle(self, batch: Batch, model: Model) -> None:
+        """Weigh the whole Jacobian of the calls so far, and put its direction in ``.grad``."""
+        self._weigh(batch, model, at_once=True)
+        self._deposit(batch, model.params, 1)
+        batch.version, batch.unsent = _grad_fields.version(model.params.values()), False
+        batch.finite = batch.plan is not None
 
-    def _in_one_pass(self, pending: Pending, call: Call, plan: Plan) -> None:
-        """One pass of the weighted sum, whose head gradients are then scaled back."""
-        shared, owners, scale = plan.shared, self.jacobian.owners, pending.batch.scale
-        inputs = dict(call.trainable)
-        for j, loss in call.losses.items():
-            if plan.heads[j] > _MAX_HEAD_FACTOR * abs(shared[j]):
-                head = {i: inputs.pop(i) for i, o in owners.items() if o == j and i in inputs}
-                self.jacobian.add(j, self._gradients([loss], [_seed(loss, scale)], head, True))
-        seeds = [_seed(loss, scale, shared[j]) for j, loss in call.losses.items()]
-        grads = self._gradients(list(call.losses.values()), seeds, inputs, call.retain)
-        for i, j in owners.items():
-            if i in grads and j in call.losses:
-                grads[i] = grads[i] * (plan.heads[j] / shared[j])
-        self.jacobian.add_combined(grads)
-        pending.batch.has_combined, pending.plan = True, plan
-        self._measure(pending, call.params)
-
-    def _through_features(self, pending: Pending, call: Call, features: list[Tensor]) -> None:
-        """One pass through each head, and one through the trunk."""
-        batch = pending.batch
-        positions = {id(param): i for i, param in call.trainable.items()}
-        rows = [feature.new_zeros(self.n, *feature.shape) for feature in features]
-        used = set()
-        for j, loss in call.losses.items():
-            at_features, at_head = _passes.head_gradients(
-                loss, _seed(loss, batch.scale), features, call.trainable, positions
-            )
-            self.jacobian.add(j, at_head)
-            for k, grad in enumerate(at_features):
-                if grad is not None:
-                    rows[k][j] = grad
-                    used.add(k)
-        if features and call.losses and not used:
-            raise ValueError("No loss depends on features. Pass the tensor that the heads read.")
-        for k in used:
-            batch.add_features(rows[k])
-        batch.has_rows = True
-
-        if plan := self._standing_plan(pending, call):
-            pending.plan = plan
-        else:
-            self._measure(pending, call.params)
-            self._replan(pending, call.params)
-        if pending.plan:
-            shared = pending.plan.shared
-            seeds = [_weighted(rows[k], shared) for k in used]
-            outputs = [features[k] for k in used]
-            self.jacobian.add_combined(self._gradients(outputs, seeds, call.trainable, call.retain))
-        batch.has_combined = True
-        self._measure(pending, call.params)
-
-    def _gradients(
-        self, outputs: list[Tensor], seeds: list[Any], inputs: dict[int, Tensor], retain: bool
-    ) -> _passes.Gradients:
-        return _passes.gradients(
-            outputs, seeds, inputs, retain=retain, reentrant=bool(self.reentrant)
+    def _deposit(self, batch: Batch, params: dict[int, Tensor], sign: int) -> None:
+        assert batch.jacobian
+        plan, scale = batch.plan, sign * batch.scale
+        shared, heads = (plan.shared, plan.heads) if plan else np.full((2, self.n), np.nan)
+        direction = batch.jacobian.direction(
+            scale * shared, scale * heads, self.columns.owners, params
         )
+        _grad_fields.add(direction, params, fresh=True)
 
-    def _measure(self, pending: Pending, params: list[Tensor]) -> None:
-        with torch.no_grad(), np.errstate(invalid="ignore", over="ignore"):
-            new = pending.measurement = measure(pending.batch, self.jacobian, params, self.ranks)
-        pending.average = self.average
-        if new.finite and pending.batch.has_rows:
-            pending.average = self.average.updated(
-                new, self.averaging, of_gramians=self.at_features
-            )
+    def _send(self, params: list[Tensor]) -> None:
+        """Average these gradients over the ranks, unless DDP's ``no_sync()`` puts that off."""
+        if self.pending:
+            self.pending.unsent = bool(params) and not self.wrappers.syncing
+        if self.wrappers.syncing:
+            _grad_fields.average(params, self.ranks)
 
-    def _replan(self, pending: Pending, params: list[Tensor]) -> None:
-        """Weigh by an average that includes the pending step."""
-        new = pending.measurement
-        assert new and pending.average
-        pending.plan = None
-        if new.finite:
-            present = new.trainable
-            if self.normalize or self.guard:  # textbook MGDA stops at a zero gradient
-                present = present & (new.gramian.diagonal() + new.heads > 0)
-            pending.plan = self._plan(pending.average, present, params)
-
-    def _standing_plan(self, pending: Pending, call: Call) -> Plan | None:
-        """Weights that do not wait for this call's gradients, if there are any."""
-        present = np.full(self.n, self.ranks.size > 1)  # other ranks may have other losses
-        present[list(call.losses)] = True
-        due = self.steps % self.refresh_every == 0
-        for plan in (pending.plan, None if due else self.plan):
-            if plan and (plan.present == present).all():
-                return plan
-        if (due and not self.averaging) or not self.average.counts[present].all():
-            return None
-        return self._plan(self.average, present, call.params)
-
-    def _plan(self, average: Average, present: np.ndarray, params: list[Tensor]) -> Plan:
-        plan = make_plan(
-            average,
-            present,
-            self.guard.bonus() if self.guard else None,
-            normalize=self.normalize,
-            solver=self.solver,
-            weighting=self.weighting,
-        )
-        if self.weighting is None:
-            return plan
-        # A weighting may draw random numbers.
-        return replace(plan, weights=self.ranks.agree(plan.weights, params[0].device))
-
-    def _deposit(self, pending: Pending, params: list[Tensor]) -> None:
-        new, plan = pending.measurement, pending.plan
-        assert new
-        if new.given.any() and not self.jacobian.reached and not self.steps:
+    def _inspect(self, batch: Batch, model: Model, *, scaled: bool) -> None:
+        """Find out whether the step can be taken, and report it if not."""
+        params = model.params.values()
+        unreached = not (self.at_features and batch.live.any()) and not _grad_fields.any_set(params)
+        if unreached and batch.calls.any() and not (self.steps or self.wrappers.sharded):
             raise RuntimeError(
                 "No loss has a gradient at the optimizer's parameters. Build the optimizer from "
                 "the model that computes the losses, and avoid .item(), .detach() and no_grad()."
             )
-        if self.guard and (unusable := self.guard.unusable(new.values)).any():
-            j = int(unusable.argmax())
-            raise ValueError(
-                f"The first value of {self.objectives.label(j)} is {new.values[j]:g}, but without "
-                "a span its best is taken to be 0. Give span=[(best, worst), ...]."
-            )
-        if plan and new.finite:
-            # A GradScaler expects its scale in .grad.
-            factors = new.factors * new.scale
-            pending.coefficients = plan.shared * factors, plan.heads * factors
-        else:
-            pending.coefficients = np.full(self.n, np.nan), np.full(self.n, np.nan)
-        direction = self.jacobian.direction(*pending.coefficients)
-        self.jacobian.release_combined(direction)
-        pending.batch.bad_combined = new.bad_combined
-        if not new.finite:  # as after a plain backward pass, and a GradScaler looks for it
-            direction = {i: torch.full_like(params[i], torch.nan) for i in self.jacobian.reached}
-        pending.deposit = _grad_fields.Deposit(direction, self.jacobian, params)
-
+        sane = bool(np.isfinite(batch.totals).all())
+        if batch.finite is None:
+            batch.finite = batch.plan is not None and _grad_fields.finite(params)
+            if self.wrappers.sharded:
+                batch.finite = not self.ranks.mean_array([not batch.finite], model.device)[0]
         # Gradients that overflow are how a GradScaler finds its scale.
-        expected = pending.batch.scale is not None and not new.bad_losses.any()
-        if not (new.finite or expected or pending.reported):
-            pending.reported, self.skips = True, self.skips + 1
-            report_skip(new, self.objectives, self.skips)
+        if not (batch.finite or (scaled and sane)):
+            if batch.jacobian and not batch.measurement:
+                self._measure(batch, model)
+            self._report(batch)
 
-    def state_dict(self) -> dict[str, Any]:
-        """The committed state, in types that ``weights_only=True`` reads."""
-        return {
-            "n_objectives": self.n,
-            "names": self.objectives.keys,
-            "steps": self.steps,
-            "at_features": self.at_features,
-            "jacobian": self.jacobian.state_dict(),
-            "average": to_lists(self.average),
-            "plan": self.plan and to_lists(self.plan),
-            "progress": self.guard and to_lists(self.guard.progress),
-        }
-
-    def load_state_dict(self, state: dict[str, Any], jacobian: Jacobian) -> None:
-        """Restore ``state_dict``, whose Jacobian the caller has already read."""
-        self.pending, self.jacobian, self.skips = None, jacobian, 0
-        self.objectives.keys = state["names"] and list(state["names"])
-        self.steps, self.at_features = state["steps"], state["at_features"]
-        self.average = from_lists(Average, state["average"])
-        self.plan = state["plan"] and from_lists(Plan, state["plan"])
-        if self.guard:
-            saved = state["progress"]
-            self.guard.progress = from_lists(Progress, saved) if saved else Progress.empty(self.n)
-
-
-def _seed(loss: Tensor, scale: Tensor | None, factor: float = 1.0) -> Tensor | None:
-    """The gradient that a pass starts from. None is 1."""
-    if scale is not None:
-        return (scale * factor).to(loss)
-    return None if factor == 1 else loss.new_full((), factor)
-
-
-def _weighted(rows: Tensor, coefficients: np.ndarray) -> Tensor:
-    wide = rows.to(torch.promote_types(rows.dtype, torch.float32))
-    return (wide.new_tensor(coefficients) @ wide.flatten(1)).view(rows.shape[1:]).to(rows.dtype)
+    def _report(self, batch: Batch) -> None:
+        if not (batch.reported or (self.pending and self.pending.reported)):
+            self.skips += 1
+            batch.reported = True
+            report_skip(batch, self.steering.objectives, self.skips)

@@ -23,8 +23,7 @@ def stationarity(average: Average, plan: Plan, solver: str) -> float:
 def table(average: Average, plan: Plan, names: list[str]) -> dict[str, float]:
     """A flat dict, as loggers take it."""
     norms = np.sqrt(average.gramian.diagonal())
-    divisors = np.where(norms > 0, norms, 1.0)
-    cosines = np.clip(average.gramian / divisors / divisors[:, None], -1.0, 1.0)
+    cosines = np.clip(average.cosines, -1.0, 1.0)
     pairs = combinations(enumerate(names), 2)
     return {
         **{f"weight/{name}": float(x) for name, x in zip(names, plan.weights, strict=True)},

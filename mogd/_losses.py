@@ -1,4 +1,4 @@
-"""What callers hand to ``backward``, checked and put in the objectives' order."""
+"""What callers hand to ``combine`` and ``backward``, checked and put in the objectives' order."""
 
 import math
 from collections.abc import Iterable, Mapping

@@ -1,8 +1,8 @@
 """``MinNormOptimizer``: the ``torch.optim`` interface over the descent and a base optimizer."""
 
 import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import nullcontext
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from numbers import Integral
 from typing import Any
 
@@ -12,28 +12,25 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT
 
-from mogd import _diagnostics, _passes
+from mogd import _diagnostics, _grad_fields, _passes, _state
 from mogd._average import Average
-from mogd._descent import Descent
-from mogd._guard import Guard
-from mogd._jacobian import Jacobian
-from mogd._losses import Losses, feature_list
+from mogd._bases import DEFAULT_LR, make_base, members
+from mogd._call import Call
+from mogd._descent import Descent, Values
+from mogd._limits import Given
+from mogd._losses import Losses, Objectives, feature_list
 from mogd._min_norm import check_solver
-from mogd._ranks import Ranks, refuse_sharded
+from mogd._ranks import Ranks
+from mogd._steering import Steering
 from mogd._step_size import SafeStepSize
-from mogd._tensors import as_real, working_dtype
+from mogd._tensors import Model, as_real, no_autocast, working_dtype
 from mogd._weights import Plan, Weighting
+from mogd._wrappers import refuse_flattened
 
 MAX_OBJECTIVES = 1024
 """The most objectives that `MinNormOptimizer` takes."""
 
-_FORMAT = 1
-_DEFAULT_LR = 1e-3
-_STATE_HOOKS = [
-    f"_optimizer_{event}_{when}_hooks"
-    for event in ("state_dict", "load_state_dict")
-    for when in ("pre", "post")
-]
+Features = Tensor | Iterable[Tensor] | Mapping[str, Tensor]
 
 
 def _of_base(name: str) -> Any:
@@ -47,27 +44,30 @@ def _of_base(name: str) -> Any:
 class MinNormOptimizer(Optimizer):
     """Steps along the min-norm (MGDA) direction, on which every loss falls.
 
-    With ``M`` the moving average of the Jacobian ``J`` and ``C`` the Gramian of its rows scaled to
-    unit norm, the weights ``a`` minimise ``a' C a / 2 - gain * a' rho`` over the simplex, where
-    ``rho`` is the guard's term. The base optimizer gets the gradient ``sum(a_j J_j / |M_j|)``.
-    A parameter that one loss alone reaches gets that loss's gradient, whatever its weight.
+    The weights ``a`` minimise ``a' C a`` over the simplex, where ``C`` holds the cosines between
+    the losses' averaged gradients. The base optimizer gets ``sum(a_j g_j / s_j) / 2``, with ``s_j``
+    the running root mean square of the norm of gradient ``g_j``. The gradients are measured apart
+    only now and then, so most steps cost one backward pass.
 
     Args:
-        params: Parameters, parameter groups, or a torch optimizer to wrap.
+        params: Parameters, parameter groups, a torch optimizer to wrap, or a list of optimizers.
         n_objectives: The number of losses, at most `MAX_OBJECTIVES`.
         base: The class of the optimizer that takes the step.
         lr: Its learning rate.
         averaging: The decay of the moving average of the Jacobian. 0 turns it off.
-        normalize: Divide each gradient by its averaged norm, so that units do not matter.
-        guard: Give more weight to an objective that is losing what it had gained. A number is
-            the strength, True being 1: take less if the values answer the steps with a long lag.
+        normalize: Divide each gradient by its usual norm, so that units do not matter.
+        guard: Give more weight to a noisy objective that is losing ground. A number is the
+            strength, True being 1: take less if the values answer the steps with a long lag.
+        limits: Upper limits in the objectives' own units: a dict by name, or a list with None
+            for no limit. A limited objective is brought to its limit and pushed no further.
         step_size: A rule that sets the learning rate, such as `SafeStepSize`.
         preference: End where the objectives' gains are in these proportions.
         span: ``(best, worst)`` for each objective. Its gain is ``(worst - value) / (worst -
             best)``. By default best is 0 and worst is the first value.
         solver: A qpsolvers back end.
         weighting: A callable from a Gramian to weights, in place of the QP and its guard.
-        refresh_every: Solve for weights on every k-th step, and take one backward pass between.
+        refresh_every: Measure the Jacobian on every k-th step. None is as often as it pays, or
+            every step with ``normalize=False``, ``averaging=0`` or a ``step_size``.
         process_group: The ranks to average over. None is the default group, if
             ``torch.distributed`` is running, and False is this process alone.
         **base_kwargs: Further arguments of ``base``.
@@ -76,7 +76,7 @@ class MinNormOptimizer(Optimizer):
         >>> x = torch.tensor([0.0, 1.0], requires_grad=True)
         >>> opt = MinNormOptimizer([x], n_objectives=2)
         >>> opt.zero_grad()
-        >>> opt.backward([(x - 1).square().sum(), 1000 * (x + 1).square().sum()])
+        >>> opt.combine([(x - 1).square().sum(), 1000 * (x + 1).square().sum()]).backward()
         >>> opt.step()
         >>> opt.weights
         tensor([0.5000, 0.5000])
@@ -88,135 +88,200 @@ class MinNormOptimizer(Optimizer):
 
     def __init__(
         self,
-        params: ParamsT | Optimizer,
+        params: ParamsT | Optimizer | Sequence[Optimizer],
         n_objectives: int,
         *,
         base: Callable[..., Optimizer] = torch.optim.Adam,
-        lr: float | Tensor = _DEFAULT_LR,
+        lr: float | Tensor = DEFAULT_LR,
         averaging: float = 0.95,
         normalize: bool = True,
         guard: bool | float = True,
+        limits: Given = None,
         step_size: SafeStepSize | None = None,
         preference: Sequence[float] | None = None,
         span: Sequence[Sequence[float]] | None = None,
         solver: str = "daqp",
         weighting: Weighting | None = None,
-        refresh_every: int = 1,
+        refresh_every: int | None = None,
         process_group: Any = None,
         **base_kwargs: Any,
     ) -> None:
         _check_options(n_objectives, averaging, refresh_every, step_size, preference, weighting)
         check_solver(solver)
         n = int(n_objectives)
-        checked_guard = Guard(n, guard, preference, span)
-        guarded = (guard or preference is not None) and weighting is None
-        self.base = _base_optimizer(params, base, lr, base_kwargs)
-        self.n_objectives = n
-        self.step_size = step_size
-        self._descent = Descent(
-            n,
-            averaging=float(averaging),
-            normalize=normalize,
-            guard=checked_guard if guarded else None,
+        steering = Steering(
+            Objectives(n),
+            normalize=bool(normalize),
+            guard=guard,
+            preference=preference,
+            span=span,
+            limits=limits,
             solver=solver,
             weighting=weighting,
-            refresh_every=int(refresh_every),
-            ranks=Ranks(process_group),
         )
-        refuse_sharded(self._params())
-        if n > 1:
-            _passes.allow_repeated_passes()
+        # Only cosines of long averages change slowly enough for their weights to stand a while.
+        spaced = normalize and averaging and step_size is None
+        every = int(refresh_every) if refresh_every else None if spaced else 1
+        self.base = make_base(params, base, lr, base_kwargs)
+        self.n_objectives = n
+        self.step_size = step_size
+        self._descent = Descent(steering, float(averaging), every, Ranks(process_group))
+        refuse_flattened(self._params())
+        _passes.allow_repeated_passes()
         if step_size is not None:
             step_size._check_length(n)
-            _warn_unless_plain_sgd(self.base)
-        # Optimizer.__init__ would make groups and state of its own. This sets up only the hooks.
-        self.__setstate__({name: getattr(self.base, name, {}) for name in _STATE_HOOKS})
+            for each in members(self.base):
+                _warn_unless_plain_sgd(each)
+        self.__setstate__({})  # Optimizer.__init__ would make groups and state of its own
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: vars(self)[key] for key in ("base", "n_objectives", "step_size", "_descent")}
 
+    @torch._disable_dynamo
+    def combine(
+        self,
+        losses: Losses,
+        *,
+        values: Losses | np.ndarray | None = None,
+        features: Features | None = None,
+    ) -> Tensor:
+        """One scalar whose ordinary ``.backward()`` gives the common descent gradient.
+
+        Its value is the plain sum of the losses, so it can be compared from step to step. Its
+        gradient is that of the sum weighted by `coefficients`. ``no_grad`` leaves no trace.
+
+        Args:
+            losses: One scalar for each objective, as a list, a tensor or a dict. None stands for
+                an objective that has no batch, and so does the NaN mean of no labels.
+            values: The objectives' measured values, lower being better, for the guard, limits and
+                preference. None or NaN stands for no new measurement. The default is the losses.
+            features: The output of the shared trunk. The weights then come from the gradients
+                there, and the trunk never takes more than one backward pass.
+        """
+        with self._call(losses, values, features) as (call, measured):
+            alone = self._descent.ranks.size == 1
+            if not torch.is_grad_enabled() or (alone and call.numbers and not call.losses):
+                return call.vector.sum()
+            return self._descent.combine(call, measured)
+
+    @torch._disable_dynamo
     def backward(
         self,
         losses: Losses,
         *,
         values: Losses | np.ndarray | None = None,
-        features: Tensor | Iterable[Tensor] | Mapping[str, Tensor] | None = None,
+        features: Features | None = None,
         scaler: torch.amp.GradScaler | None = None,
         retain_graph: bool = False,
     ) -> None:
-        """Add the common descent gradient to ``.grad``. Calls before one `step` add up.
+        """`combine` and its backward pass. Calls before one `step` add up to one batch.
+
+        Parameters that are not in the optimizer get no ``.grad``.
 
         Args:
-            losses: One scalar for each objective, as a list, a tensor or a dict. None stands for
-                an objective that has no batch.
-            values: The objectives' measured values, lower being better, for the guard and the
-                preference. None or NaN stands for no new measurement. The default is the losses.
-            features: The output of the shared trunk. The weights then come from the gradients
-                there, and the trunk takes one backward pass.
+            losses: As for `combine`.
+            values: As for `combine`.
+            features: As for `combine`.
             scaler: The ``GradScaler`` that will take the step. Pass the losses unscaled.
             retain_graph: Keep the graph for another backward pass.
         """
+        with torch.enable_grad(), self._call(losses, values, features) as (call, measured):
+            scale = None
+            if scaler is not None and scaler.is_enabled():
+                scale = float(scaler.scale(torch.ones((), device=call.device)))
+            self._descent.backward(call, measured, scale, retain_graph)
+
+    @contextmanager
+    def _call(
+        self, losses: Losses, values: Losses | np.ndarray | None, features: Features | None
+    ) -> Iterator[tuple[Call, Values]]:
+        """The checked arguments, with autocast off meanwhile."""
         descent, params = self._descent, self._params()
-        scalars = descent.objectives.losses(losses)
+        objectives, wrappers = descent.steering.objectives, descent.wrappers
+        scalars = objectives.losses(losses)
         if features is not None and self.step_size is not None:
             raise ValueError("step_size needs the whole Jacobian. Leave out features=.")
         if descent.steps == 0:
-            refuse_sharded(params)
-        device = params[0].device
-        scale = None
-        if scaler is not None and scaler.is_enabled():
-            scale = scaler.scale(torch.ones((), device=device))
-        autocast = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(
-            device.type
-        )
-        with torch.autocast(device.type, enabled=False) if autocast else nullcontext():
-            descent.backward(
-                params,
-                scalars,
-                None if values is None else descent.objectives.values(values),
-                None if features is None else feature_list(features),
-                scale,
-                retain_graph,
+            refuse_flattened(params)
+        wrappers.look(params)
+        if wrappers.sharded and features is None and torch.is_grad_enabled():
+            raise ValueError(
+                "Under FSDP the parameters' gradients cannot be measured loss by loss. Pass the "
+                "trunk's output: opt.combine(losses, features=...)."
             )
+        listed = None if features is None else feature_list(features)
+        measured = None if values is None else objectives.values(values)
+        with no_autocast(params[0].device):
+            yield Call(objectives, params, scalars, listed, wrappers), measured
 
+    @torch._disable_dynamo
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        """Take the base optimizer's step and update the averages, unless a loss was NaN or inf.
+        """Take the base optimizer's step and update the averages, unless a gradient is not finite.
 
         Args:
-            closure: Computes the losses and calls `backward`. Its result is returned.
+            closure: Computes the losses and their gradient. Its result is returned.
         """
         result = None
         if closure is not None:
             with torch.enable_grad():
                 result = closure()
-        descent = self._descent
-        pending = descent.pending
-        if pending is None or pending.deposit is None:
-            if any(p.grad is not None and p.grad.to_dense().any() for p in self._params()):
+        descent, params = self._descent, self._params()
+        if descent.pending is None:
+            if _grad_fields.any_nonzero(params):
                 raise RuntimeError(
                     "step() found gradients that did not come from this optimizer. Call "
-                    "opt.backward([loss_a, loss_b, ...]) in place of loss.backward(), once or "
-                    "more before each step."
+                    "opt.backward([loss_a, loss_b, ...]) or opt.combine([...]).backward() in "
+                    "place of loss.backward(), once or more before each step."
                 )
-        elif pending.usable():
-            if self.step_size is not None:
-                assert pending.average and pending.plan
-                rate = self.step_size._rate(pending.average, pending.plan, self._snapshot)
-                for group in self.param_groups:
-                    group["lr"] = rate
-            self.base.step()
-            descent.commit()
-        descent.discard()
+            if not self.state and _grad_fields.any_set(params):
+                self.base.step()  # torch.distributed.checkpoint has the state made this way
+            return result
+        try:
+            with no_autocast(params[0].device):
+                ready = descent.ready(Model(params))
+            if ready:
+                if self.step_size is not None:
+                    batch = descent.pending
+                    assert batch.average and batch.plan
+                    rate = self.step_size._rate(batch.average, batch.plan, self._snapshot)
+                    for group in self.param_groups:
+                        group["lr"] = rate
+                self.base.step()
+                descent.commit()
+        finally:
+            descent.discard()
         return result
 
     def zero_grad(self, set_to_none: bool = True) -> None:
-        """Reset ``.grad``, and forget the `backward` calls since the last step."""
-        self._descent.discard()
+        """Reset ``.grad``, and forget the backward passes since the last step."""
+        self._descent.pending = None
         self.base.zero_grad(set_to_none)
+
+    def train(self) -> None:
+        """Passed on to a base that has it, such as a schedule-free one."""
+        self._switch("train")
+
+    def eval(self) -> None:
+        """Passed on to a base that has it, such as a schedule-free one."""
+        self._switch("eval")
+
+    def _switch(self, mode: str) -> None:
+        for each in members(self.base):
+            if callable(switch := getattr(each, mode, None)):
+                switch()
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group to the base optimizer."""
         self.base.add_param_group(param_group)
+
+    @property
+    def limits(self) -> Given:
+        """The upper limits, as a dict or a list. They may be changed at any step."""
+        return self._descent.steering.limits.given
+
+    @limits.setter
+    def limits(self, limits: Given) -> None:
+        self._descent.steering.limits.set(limits)
 
     @property
     def weights(self) -> Tensor:
@@ -236,61 +301,48 @@ class MinNormOptimizer(Optimizer):
         had, and it is 0 when no direction lowers every objective.
         """
         average, plan = self._latest()
-        if not self._descent.steps and not self._descent.pending:
+        if not self._descent.steps and not self._descent.preview:
             return 1.0
-        return _diagnostics.stationarity(average, plan, self._descent.solver)
+        return _diagnostics.stationarity(average, plan, self._descent.steering.solver)
 
     def diagnostics(self) -> dict[str, float]:
         """``weight/A``, ``grad_norm/A``, ``cosine/A/B`` and ``stationarity``, ready to log.
 
         A and B are the keys of a dict of losses, or else positions. Norms and cosines are those
-        of the averaged gradients at the shared parameters.
+        of the averaged gradients at the shared parameters. A limit adds ``slack/A``, the limit less
+        the smoothed value, and ``price/A``, what the other objectives would gain for one more unit.
         """
-        table = _diagnostics.table(*self._latest(), self._descent.objectives.names)
-        return table | {"stationarity": self.stationarity}
+        steering = self._descent.steering
+        table = _diagnostics.table(*self._latest(), steering.objectives.names)
+        return table | steering.limits.table() | {"stationarity": self.stationarity}
 
     def state_dict(self) -> dict[str, Any]:
-        """The base optimizer's state, with this optimizer's own under the key ``"mogd"``."""
-        own = {"format": _FORMAT, **self._descent.state_dict()}
-        own["step_size"] = self.step_size and self.step_size.state_dict()
-        return {**self.base.state_dict(), "mogd": own}
+        """The base optimizer's state, with this optimizer's own in the first parameter group."""
+        for hook in self._optimizer_state_dict_pre_hooks.values():
+            hook(self)
+        state = _state.save(self.base.state_dict(), self._descent, self.step_size)
+        for post_hook in self._optimizer_state_dict_post_hooks.values():
+            state = post_hook(self, state) or state
+        return state
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Restore `state_dict`. The state of a plain base optimizer is taken too."""
-        base = {key: value for key, value in state_dict.items() if key != "mogd"}
-        own = state_dict.get("mogd")
-        if own is None:
-            self.base.load_state_dict(base)
-            return
-        if own["format"] > _FORMAT:
-            raise ValueError(
-                f"This state has format {own['format']}, and this mogd reads up to {_FORMAT}. "
-                "Upgrade mogd."
-            )
-        params = self._params()
-        saved = own["n_objectives"], sum(len(group["params"]) for group in base["param_groups"])
-        if saved != (self.n_objectives, len(params)):
-            raise ValueError(
-                f"This state has n_objectives={saved[0]} and {saved[1]} parameters, not "
-                f"{self.n_objectives} and {len(params)}. Build the optimizer as it was when saved."
-            )
-        jacobian = Jacobian(self.n_objectives)
-        jacobian.load_state_dict(own["jacobian"], params)
-        self.base.load_state_dict(base)
-        self._descent.load_state_dict(own, jacobian)
-        if self.step_size is not None and own["step_size"] is not None:
-            self.step_size.load_state_dict(own["step_size"])
+        state_dict = dict(state_dict)
+        for pre_hook in self._optimizer_load_state_dict_pre_hooks.values():
+            state_dict = pre_hook(self, state_dict) or state_dict
+        _state.load(state_dict, self.base, self._descent, self.step_size)
+        for hook in self._optimizer_load_state_dict_post_hooks.values():
+            hook(self)
 
     def _params(self) -> list[Tensor]:
         return [param for group in self.param_groups for param in group["params"]]
 
     def _latest(self) -> tuple[Average, Plan]:
         descent, n = self._descent, self.n_objectives
-        pending = descent.pending
-        if pending and pending.usable() and pending.average and pending.plan:
-            return pending.average, pending.plan
-        equal = Plan(np.ones(n, dtype=bool), np.full(n, 1 / n), np.ones(n), np.ones(n))
-        return descent.average, descent.plan or equal
+        if descent.preview:
+            return descent.preview
+        equal = np.full(n, 1 / n)
+        return descent.average, descent.plan or Plan(equal > 0, equal, np.ones(n), equal)
 
     def _tensor(self, array: np.ndarray) -> Tensor:
         dtype = working_dtype(self.param_groups[0]["params"][0]).to_real()
@@ -298,16 +350,16 @@ class MinNormOptimizer(Optimizer):
 
     def _snapshot(self) -> tuple[Tensor, Tensor]:
         params, pending = self._params(), self._descent.pending
-        assert pending and pending.measurement
-        jacobian = self._descent.jacobian.dense(params)
-        jacobian *= jacobian.new_tensor(pending.measurement.factors[:, None])
+        assert pending and pending.jacobian
+        jacobian = pending.jacobian.dense(params)
+        jacobian *= jacobian.new_tensor(pending.factors[:, None])
         return torch.cat([as_real(p.detach()).reshape(-1).to(jacobian) for p in params]), jacobian
 
 
 def _check_options(
     n_objectives: int,
     averaging: float,
-    refresh_every: int,
+    refresh_every: int | None,
     step_size: SafeStepSize | None,
     preference: Sequence[float] | None,
     weighting: Weighting | None,
@@ -319,36 +371,16 @@ def _check_options(
         )
     if not 0 <= averaging < 1:
         raise ValueError(f"averaging={averaging!r}: give a decay of at least 0 and below 1.")
-    if not (isinstance(refresh_every, Integral) and refresh_every >= 1):
+    if not (refresh_every is None or (isinstance(refresh_every, Integral) and refresh_every >= 1)):
         raise ValueError(f"refresh_every={refresh_every!r}: give a whole number of at least 1.")
     if step_size is not None and not isinstance(step_size, SafeStepSize):
         raise TypeError(f"step_size={step_size!r}: give a rule such as SafeStepSize(), or use lr=.")
-    if step_size is not None and refresh_every > 1:
-        raise ValueError("step_size needs the Jacobian at every step. Leave refresh_every at 1.")
+    if step_size is not None and (refresh_every or 1) > 1:
+        raise ValueError("step_size needs the Jacobian at every step. Leave out refresh_every.")
     if weighting is not None and not callable(weighting):
         raise TypeError(f"weighting={weighting!r}: give a callable from a Gramian to weights.")
     if weighting is not None and preference is not None:
         raise ValueError("preference is a term of the QP that weighting replaces. Give only one.")
-
-
-def _base_optimizer(
-    params: ParamsT | Optimizer,
-    base: Callable[..., Optimizer],
-    lr: float | Tensor,
-    kwargs: dict[str, Any],
-) -> Optimizer:
-    if isinstance(base, Optimizer):
-        raise TypeError("base takes a class. To wrap an optimizer, pass it in place of params.")
-    if not isinstance(params, Optimizer):
-        params = base(params, lr=lr, **kwargs)
-    elif kwargs or base is not torch.optim.Adam or lr != _DEFAULT_LR:
-        raise ValueError(
-            "A wrapped optimizer keeps its own settings. Give lr and the like to it, not to "
-            "MinNormOptimizer."
-        )
-    if isinstance(params, torch.optim.LBFGS):
-        raise ValueError("LBFGS searches along one loss. Use a first-order base, such as Adam.")
-    return params
 
 
 def _warn_unless_plain_sgd(base: Optimizer) -> None:

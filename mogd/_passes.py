@@ -1,47 +1,95 @@
-"""The backward passes. None of them leaves anything in ``.grad`` or wakes DDP's hooks."""
+"""The backward passes: those that measure one loss, and the weighted one that trains."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd.graph import get_gradient_edge
+
+from mogd._graph import Routes
 
 Gradients = dict[int, Tensor]  # by the parameter's position in the optimizer
 
 
 def gradients(
-    outputs: Sequence[Tensor],
-    seeds: Sequence[Tensor | None],
-    inputs: dict[int, Tensor],
+    output: Tensor,
+    seed: float,
+    wanted: Mapping[int, Tensor],
+    params: Mapping[int, Tensor],
+    routes: Routes,
     *,
-    retain: bool,
-    reentrant: bool,
-) -> Gradients:
-    """The gradient of ``sum(seed * output)`` for each of the inputs that it reaches."""
-    if not outputs or not inputs:
-        return {}
-    tensors = list(inputs.values())
-    if reentrant:
-        found = _through_grad_fields(outputs, seeds, tensors, retain)
-    else:
-        found = torch.autograd.grad(outputs, tensors, seeds, retain, allow_unused=True)
-    return {i: grad for i, grad in zip(inputs, found, strict=True) if grad is not None}
+    retain: bool = True,
+) -> tuple[Gradients, bool]:
+    """The gradient of ``seed * output`` at the wanted tensors. No ``.grad`` keeps a trace of it.
 
-
-def _through_grad_fields(
-    outputs: Sequence[Tensor], seeds: Sequence[Tensor | None], params: list[Tensor], retain: bool
-) -> Sequence[Tensor | None]:
-    """Reentrant checkpoints hide their parameters from ``autograd.grad``, so borrow ``.grad``."""
-    kept = [param.grad for param in params]
+    A hook or a Function may run a pass of its own, which ``autograd.grad`` does not see. So
+    ``.grad`` is borrowed, and what arrives there is counted in. The flag says whether any did.
+    """
+    inputs = {id(x): x for x in wanted.values()}
+    # Autograd skips what leads to no input, and a hidden route may start from any leaf.
+    inputs |= {key: x for key, x in routes.leaves.items() if routes.custom or x._backward_hooks}
+    watched = [x for x in wanted.values() if x.retains_grad]
+    borrowed = [(x, x.grad) for x in (*params.values(), *routes.leaves.values(), *watched)]
+    start = None if seed == 1 else output.new_full((), seed)
     try:
-        for param in params:
-            param.grad = None
-        torch.autograd.backward(outputs, seeds, retain)
-        return [param.grad for param in params]
+        for x, grad in borrowed:
+            if grad is not None:
+                x.grad = None
+        direct: dict[int, Tensor | None] = {}
+        if routes.reentrant:
+            torch.autograd.backward(output, start, retain)
+        elif inputs:
+            tensors = list(inputs.values())
+            found = torch.autograd.grad(output, tensors, start, retain, allow_unused=True)
+            direct = dict(zip(inputs, found, strict=True))
+        grads = {i: g for i, x in wanted.items() if (g := direct.get(id(x))) is not None}
+        hidden = {i: x.grad for i, x in params.items() if x.grad is not None}
+        for i in hidden.keys() & wanted.keys():
+            grads[i] = grads[i] + hidden[i] if i in grads else hidden[i]
+        return grads, bool(hidden)
     finally:
-        for param, grad in zip(params, kept, strict=True):
-            param.grad = grad
+        for x, grad in borrowed:
+            if x.grad is not grad:
+                x.grad = grad
+
+
+def weighted(
+    losses: Tensor,
+    coefficients: np.ndarray,
+    extras: Sequence[tuple[Tensor, Tensor]],
+    on_arrival: Callable[[Tensor], None] | None,
+) -> Tensor:
+    """A scalar with the value of ``losses.sum()`` and the gradient of ``coefficients @ losses``.
+
+    Args:
+        losses: A vector.
+        coefficients: One for each of its entries.
+        extras: Pairs of a leaf and a further gradient for it.
+        on_arrival: Called with the scalar's own gradient, when a backward pass reaches it.
+    """
+    if not losses.requires_grad:  # a rank without losses still takes part in the pass
+        losses = losses.detach().requires_grad_()
+    slopes = [losses.new_tensor(coefficients), *(grad for _, grad in extras)]
+    return _Weighted.apply(on_arrival, slopes, losses, *(leaf for leaf, _ in extras))
+
+
+class _Weighted(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, on_arrival: Any, slopes: Any, losses: Tensor, *leaves: Tensor) -> Tensor:
+        ctx.on_arrival, ctx.slopes = on_arrival, slopes
+        return losses.sum()
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        if ctx.on_arrival:
+            ctx.on_arrival(grad)
+        return None, None, *(slope * grad.to(slope.device) for slope in ctx.slopes)
+
+
+def after_the_pass(action: Callable[[], None]) -> None:
+    """From inside a backward pass: run ``action`` once every ``.grad`` is complete."""
+    torch.autograd.Variable._execution_engine.queue_callback(action)
 
 
 def allow_repeated_passes() -> None:
@@ -52,57 +100,3 @@ def allow_repeated_passes() -> None:
     # Once such a pass may exist, the switch would only silence torch's own check for it.
     if not counters["aot_autograd"]["total"]:
         config.donated_buffer = False
-
-
-def has_reentrant_checkpoint(outputs: Iterable[Tensor]) -> bool:
-    """Whether ``checkpoint(..., use_reentrant=True)`` made a part of the graph."""
-    return any(node.name() == "CheckpointFunctionBackward" for node in _nodes(outputs, set()))
-
-
-def head_gradients(
-    loss: Tensor,
-    seed: Tensor | None,
-    features: list[Tensor],
-    params: dict[int, Tensor],
-    positions: dict[int, int],
-) -> tuple[list[Tensor | None], Gradients]:
-    """The loss's gradient at each feature, and at the parameters by the paths that avoid them.
-
-    ``positions`` maps a parameter's ``id`` to its key in ``params``.
-    """
-    edges = {get_gradient_edge(feature)[:2] for feature in features}
-    leaves = (id(node.variable) for node in _nodes([loss], edges) if hasattr(node, "variable"))
-    inputs = {positions[leaf]: params[positions[leaf]] for leaf in leaves if leaf in positions}
-    inputs |= {-1 - k: feature for k, feature in enumerate(features)}
-    # A tied weight or a skip connection draws autograd into the trunk: let nothing flow there.
-    hooks = [node.register_prehook(_Cut(slot)) for node, slot in edges]
-    try:
-        found = gradients([loss], [seed], inputs, retain=True, reentrant=False)
-    finally:
-        for hook in hooks:
-            hook.remove()
-    return [found.pop(-1 - k, None) for k in range(len(features))], found
-
-
-class _Cut:
-    def __init__(self, slot: int) -> None:
-        self.slot = slot
-
-    def __call__(self, grads: tuple[Tensor | None, ...]) -> tuple[Tensor | None, ...]:
-        return tuple(
-            torch.zeros_like(grad) if slot == self.slot and grad is not None else grad
-            for slot, grad in enumerate(grads)
-        )
-
-
-def _nodes(outputs: Iterable[Tensor], stops: set[Any]) -> Iterator[Any]:
-    """The graph's nodes, without crossing the edges in ``stops``."""
-    edges: list[Any] = [get_gradient_edge(output)[:2] for output in outputs]
-    seen = set()
-    while edges:
-        edge = edges.pop()
-        node = edge[0]
-        if node is not None and node not in seen and edge not in stops:
-            seen.add(node)
-            edges.extend(node.next_functions)
-            yield node

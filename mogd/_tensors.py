@@ -1,11 +1,29 @@
-"""Precisions, and inner products of a few long rows."""
+"""Devices, precisions, and inner products of a few long rows."""
 
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import numpy as np
 import torch
 from torch import Tensor
 
 _CHUNK = 2**16  # columns that go to float64 at a time
 # oneDNN is up to four times as fast as BLAS on rows this long, or on more rows that are shorter.
 _LONG, _MANY, _SHORTER = 2**19, 8, 2**15
+
+
+class Model:
+    """The trainable parameters, by their position in the optimizer, and the first one's device."""
+
+    def __init__(self, params: list[Tensor]) -> None:
+        self.params = {i: param for i, param in enumerate(params) if param.requires_grad}
+        self.device = params[0].device
+
+
+def no_autocast(device: torch.device) -> AbstractContextManager[Any]:
+    """Turns autocast off if it is on, as it is in any backward pass."""
+    on = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+    return torch.autocast(device.type, enabled=False) if on else nullcontext()
 
 
 def working_dtype(tensor: Tensor) -> torch.dtype:
@@ -43,3 +61,20 @@ def _onednn_takes(tensor: Tensor) -> bool:
     usable = torch.backends.mkldnn.is_available() and bool(torch.backends.mkldnn.enabled)
     fits = tensor.is_cpu and tensor.dtype == torch.float32
     return usable and fits and hasattr(torch.ops.mkldnn, "_linear_pointwise")
+
+
+def to_host(groups: list[list[Tensor]], device: torch.device) -> list[np.ndarray]:
+    """Each group of tensors of one shape as a flat float64 array, in one transfer."""
+    parts = [stacked(group, device).view(-1) for group in groups if group]
+    host = torch.cat(parts).cpu().double().numpy() if parts else np.empty(0)
+    start, arrays = 0, []
+    for group in groups:
+        size = len(group) and len(group) * group[0].numel()
+        arrays.append(host[start : (start := start + size)])
+    return arrays
+
+
+def stacked(tensors: list[Tensor], device: torch.device) -> Tensor:
+    """The tensors as one, on this device."""
+    moved = [t if t.device == device else t.to(device, widest_float(device)) for t in tensors]
+    return torch.stack(moved)

@@ -1,7 +1,8 @@
-"""From the averaged Gramian to the coefficient of each gradient."""
+"""From the averaged gradients to the coefficient of each gradient."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -12,6 +13,11 @@ from mogd._min_norm import solve
 
 Weighting = Callable[[Tensor], Tensor]
 
+# The root mean square of a normalised direction's norm, if all gradients agree. Clipping at the
+# usual 1.0 then catches outliers, and no ordinary step.
+OUTPUT_NORM = 0.5
+_HEAD_FLOOR = 0.25  # of an equal share: a head trains at least as if its objective had that weight
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -20,52 +26,92 @@ class Plan:
     present: np.ndarray
     weights: np.ndarray
     scales: np.ndarray  # what each gradient is divided by
-    heads: np.ndarray  # each objective's coefficient at its head
+    head_weights: np.ndarray  # in place of the weights, at each objective's head
 
-    @property
+    @cached_property
     def shared(self) -> np.ndarray:
         """Each objective's coefficient at the shared parameters."""
         return self.weights / self.scales
 
+    @cached_property
+    def heads(self) -> np.ndarray:
+        """Each objective's coefficient at its head. It is `shared` itself if they are equal."""
+        same = np.array_equal(self.head_weights, self.weights)
+        return self.shared if same else self.head_weights / self.scales
 
-def make_plan(
+    def among(self, live: np.ndarray) -> "Plan":
+        """The same coefficients for the objectives that had a loss, and zero for the others."""
+        if (live >= self.present).all():
+            return self
+        total = (self.weights * live).sum() or 1.0
+        weights, heads = (x * live / total for x in (self.weights, self.head_weights))
+        return Plan(self.present & live, weights, self.scales / total, heads)
+
+
+def min_norm(
     average: Average,
-    present: np.ndarray,
+    free: np.ndarray,
     bonus: np.ndarray | None,
     *,
     normalize: bool,
     solver: str,
     weighting: Weighting | None,
-) -> Plan:
-    """Weigh the present objectives by their averaged gradients."""
-    squares = average.gramian.diagonal()
-    scales = head_scales = np.ones_like(squares)
-    if normalize:
-        # The floor bounds the step when an average passes through zero and its gradient does not.
-        floored = np.maximum(squares, average.floors)
-        scales, head_scales = _root(floored), _root(np.maximum(floored, average.heads))
-
+) -> np.ndarray:
+    """The weights of the free objectives, by their averaged gradients."""
     # An objective that lives in its head alone has no say about the shared parameters.
-    voting = present & ((squares > 0) | (average.heads == 0))
-    weights = np.zeros_like(squares)
+    voting = free & ((average.powers > 0) | (average.heads == 0))
+    weights = free / max(free.sum(), 1)
     if not voting.any():
-        weights[present] = 1 / max(present.sum(), 1)
-        return Plan(present, weights, head_scales, 1 / head_scales)
-
-    gramian = average.gramian / scales / scales[:, None]
-    if not voting.all():
-        gramian = gramian[np.ix_(voting, voting)]
+        return weights
+    gramian = average.cosines if normalize else average.gramian
+    gramian = gramian.copy() if voting.all() else gramian[np.ix_(voting, voting)]
     if weighting is not None:
-        weights[voting] = _called(weighting, gramian)
+        found = _called(weighting, gramian)
+    elif bonus is not None and gramian.diagonal().all():
+        unit = 1.0 if normalize else np.exp(np.log(gramian.diagonal()).mean())
+        found = solve(gramian, unit * bonus[voting], solver)
     else:
-        linear = None
-        if bonus is not None and bonus.any() and gramian.diagonal().all():
-            unit = 1.0 if normalize else np.exp(np.log(gramian.diagonal()).mean())
-            linear = unit * bonus[voting]
-        weights[voting] = solve(gramian, linear, solver)
-    if normalize and bonus is not None:
-        scales = _root(average.signal_squares(floored))
-    return Plan(present, weights, scales, 1 / head_scales)
+        found = solve(gramian, None, solver)
+    room = weights[voting].sum() if normalize and not voting[free].all() else 1.0
+    weights *= normalize
+    weights[voting] = room * found
+    return weights
+
+
+def make_plan(
+    average: Average,
+    present: np.ndarray,
+    weights: np.ndarray,
+    boosts: np.ndarray | None,
+    multipliers: np.ndarray | None,
+    *,
+    normalize: bool,
+) -> Plan:
+    """Add the guard's boosts and the limits' multipliers (NaN for no limit), and set the scales."""
+    lengths = _root(np.where(average.powers > 0, average.powers, average.heads))
+    if boosts is not None and weights.any():
+        weights = weights * np.exp(boosts)
+        weights /= weights.sum()
+    floors = present * (_HEAD_FLOOR / max(present.sum(), 1) if normalize else 1.0)
+    head_weights = np.maximum(weights, floors) if normalize else floors
+    if multipliers is not None:
+        limited = ~np.isnan(multipliers)
+        pushes = np.where(limited & present, multipliers, 0.0)
+        if not normalize:
+            pushes *= (np.abs(weights) @ lengths or lengths.min()) / lengths
+        total = 1 + pushes.sum()
+        weights = (weights + pushes) / total
+        head_weights = np.where(limited, weights, head_weights / total if normalize else floors)
+    if not normalize:
+        return Plan(present, weights, np.ones_like(lengths), head_weights)
+
+    # Long gradients at the heads lower all coefficients alike, which keeps the output's size.
+    says = np.abs(weights)
+    with_heads = np.abs(head_weights) * np.sqrt(average.heads) / lengths
+    size = (
+        np.hypot(says * (average.powers > 0), with_heads).sum() / says.sum() if says.any() else 1.0
+    )
+    return Plan(present, weights, lengths * ((size or 1.0) / OUTPUT_NORM), head_weights)
 
 
 def _root(squares: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 from torchjd.aggregation import UPGradWeighting
 
-from mogd import MinNormOptimizer, _block
+from mogd import MinNormOptimizer
 from tests.mogd.plain import (
     TEXTBOOK,
     Net,
@@ -28,11 +28,9 @@ FORMS = pytest.mark.parametrize(
 )
 
 
-@pytest.mark.parametrize("block_size", [2**22, 20])
 @pytest.mark.parametrize("normalize", [False, True])
 @pytest.mark.parametrize("decay", [0.0, 0.9])
-def test_averaged_weights_multiply_the_current_gradients(monkeypatch, block_size, normalize, decay):
-    monkeypatch.setattr(_block, "_BLOCK_SIZE", block_size)
+def test_averaged_weights_multiply_the_current_gradients(normalize, decay):
     net, average = Net(), 0
     opt = MinNormOptimizer(net.parameters(), 3, averaging=decay, normalize=normalize, guard=False)
     for t in range(1, 8):

@@ -55,7 +55,7 @@ def refusal_of_fsdp():
 
     sharded = fully_shard(torch.nn.Linear(4, 4), mesh=init_device_mesh("cpu", (2,)))
     with pytest.raises(ValueError) as caught:
-        MinNormOptimizer(sharded.parameters(), 2)
+        MinNormOptimizer(sharded.parameters(), 2).combine(sharded(torch.ones(4))[:2])
     return str(caught.value)
 
 

@@ -1,0 +1,124 @@
+"""The base optimizer, or several that step as one."""
+
+from collections import ChainMap
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+from torch.optim.optimizer import ParamsT
+
+DEFAULT_LR = 1e-3
+
+
+def make_base(
+    params: ParamsT | Optimizer | Sequence[Optimizer],
+    base: Callable[..., Optimizer],
+    lr: float | Tensor,
+    kwargs: dict[str, Any],
+) -> Optimizer:
+    """Build the base optimizer, or check those that were handed in."""
+    if isinstance(base, Optimizer):
+        raise TypeError("base takes a class. To wrap an optimizer, pass it in place of params.")
+    listed: list[Any] = list(params) if isinstance(params, list | tuple) else [params]
+    given = [item for item in listed if isinstance(item, Optimizer)]
+    if not given:
+        given = [base(params, lr=lr, **kwargs)]
+    elif len(given) < len(listed):
+        raise TypeError("params mixes optimizers and parameters. Give each an optimizer.")
+    elif kwargs or base is not torch.optim.Adam or lr != DEFAULT_LR:
+        raise ValueError(
+            "A wrapped optimizer keeps its own settings. Give lr and the like to it, not to "
+            "MinNormOptimizer."
+        )
+    if any(isinstance(each, torch.optim.LBFGS) for each in given):
+        raise ValueError("LBFGS searches along one loss. Use a first-order base, such as Adam.")
+    return given[0] if len(given) == 1 else Several(given)
+
+
+def members(base: Optimizer) -> list[Optimizer]:
+    """The optimizers that take the step."""
+    return base.optimizers if isinstance(base, Several) else [base]
+
+
+class Several(Optimizer):
+    """Optimizers of separate parameters, with the groups and the saved state of a single one."""
+
+    def __init__(self, optimizers: list[Optimizer]) -> None:
+        self.optimizers = optimizers
+        params = [param for group in self.param_groups for param in group["params"]]
+        if len(set(map(id, params))) < len(params):
+            raise ValueError("A parameter is in two of the optimizers. Give each to only one.")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"optimizers": self.optimizers}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+
+    @property
+    def param_groups(self) -> list[dict[str, Any]]:  # type: ignore[override]
+        """The optimizers' own groups, in order."""
+        return [group for each in self.optimizers for group in each.param_groups]
+
+    @property
+    def state(self) -> Any:  # type: ignore[override]
+        """A view of the optimizers' states. Assigning to a parameter reaches its own optimizer."""
+        return _States(*(each.state for each in self.optimizers))
+
+    @property
+    def defaults(self) -> dict[str, Any]:  # type: ignore[override]
+        """The settings that all of the optimizers have, with the first one's values."""
+        first, *others = (each.defaults for each in self.optimizers)
+        return {key: value for key, value in first.items() if all(key in x for x in others)}
+
+    def step(self, closure: None = None) -> None:  # type: ignore[override]
+        """Step each optimizer."""
+        for each in self.optimizers:
+            each.step()
+
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        """Reset each optimizer's gradients."""
+        for each in self.optimizers:
+            each.zero_grad(set_to_none)
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Add a group to the last optimizer, which keeps the other parameters' positions."""
+        self.optimizers[-1].add_param_group(param_group)
+
+    def state_dict(self) -> dict[str, Any]:
+        """The states as one, with the parameters numbered through."""
+        state: dict[int, Any] = {}
+        groups: list[dict[str, Any]] = []
+        for each in self.optimizers:
+            own, start = each.state_dict(), sum(len(group["params"]) for group in groups)
+            state |= {start + i: value for i, value in own["state"].items()}
+            groups += [
+                g | {"params": [start + i for i in g["params"]]} for g in own["param_groups"]
+            ]
+        return {"state": state, "param_groups": groups}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Restore `state_dict`."""
+        groups, state = state_dict["param_groups"], state_dict["state"]
+        sizes = [[len(group["params"]) for group in x] for x in (groups, self.param_groups)]
+        if sizes[0] != sizes[1]:
+            raise ValueError(
+                f"This state has groups of {sizes[0]} parameters, not {sizes[1]}. Build the "
+                "optimizers as they were when saved, in the same order."
+            )
+        for each in self.optimizers:
+            own, groups = groups[: len(each.param_groups)], groups[len(each.param_groups) :]
+            keys = [key for group in own for key in group["params"] if key in state]
+            each.load_state_dict({"state": {key: state[key] for key in keys}, "param_groups": own})
+
+
+class _States(ChainMap[Tensor, Any]):
+    """Each state is a defaultdict, which would claim any parameter that it is asked for."""
+
+    def __getitem__(self, param: Tensor) -> Any:
+        return next((state[param] for state in self.maps if param in state), {})
+
+    def __setitem__(self, param: Tensor, value: Any) -> None:
+        next((state for state in self.maps if param in state), self.maps[0])[param] = value

@@ -1,0 +1,197 @@
+"""Upper limits on objectives. Each one's weight is a PI controller on its excess."""
+
+import copy
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from mogd._arrays import from_lists, to_lists
+from mogd._losses import Objectives
+from mogd._progress import share
+
+Given = Mapping[Any, float | None] | Sequence[float | None] | None
+
+# The error is the excess over its own root mean square, so it has no units and a limit may be 0.
+_SPREAD_RATE = 0.01
+_PROPORTIONAL, _SMOOTHING = 0.3, 0.1
+# The integral's rate starts high, to find the multiplier's size, and falls to a quiet one.
+_RATE, _SEARCH, _SEARCH_STEPS = 0.01, 2.0, 20
+_LONGEST_GAP = 16  # steps for which a value that comes rarely may count
+_MOST = 100.0  # the largest multiplier: the other objectives then have a hundredth of the say
+_PATIENCE = 100  # steps at that multiplier, in which the excess must fall to...
+_HEADWAY = 0.9  # ...this share
+_WAIT = 500  # steps without any value, before that is reported
+
+
+class LimitWarning(RuntimeWarning):
+    """A limit is out of reach, or has no value to act on."""
+
+
+@dataclass
+class Control:
+    """The controllers' memory. It is all zeros for an objective without a limit."""
+
+    age: np.ndarray  # steps with this limit, up to its latest value
+    gap: np.ndarray  # steps since then
+    spread: np.ndarray  # mean square of the excess
+    error: np.ndarray  # smoothed
+    excess: np.ndarray  # smoothed, in the objective's units
+    integral: np.ndarray
+    price: np.ndarray
+    stuck: np.ndarray  # steps at the largest multiplier
+    mark: np.ndarray  # the excess when they began
+    warned: np.ndarray
+
+    @classmethod
+    def empty(cls, n: int) -> "Control":
+        """Before the first value."""
+        return cls(*np.zeros((10, n)))
+
+
+class Limits:
+    """The limits as the user gave them, and their multipliers."""
+
+    def __init__(self, objectives: Objectives, given: Given) -> None:
+        self.objectives, self.control = objectives, Control.empty(objectives.n)
+        self.bounds = np.full(objectives.n, np.inf)
+        self.limited = np.zeros(objectives.n, dtype=bool)
+        self.placed: Given = None  # what the bounds were made from
+        self.set(given)
+
+    def set(self, given: Given) -> None:
+        """Check the limits. Names wait for the first losses, which bring the keys."""
+        checked = _checked(given, self.objectives.n)
+        if self.objectives.keys or not isinstance(checked, dict):
+            self._place(checked)
+        self.given = checked
+
+    def refresh(self) -> None:
+        """Act on limits that waited for their names, or were changed in place."""
+        if self.given != self.placed:
+            self._place(_checked(self.given, self.objectives.n))
+
+    def _place(self, given: Any) -> None:
+        names, bounds = self.objectives.names, np.full(self.objectives.n, np.inf)
+        for key, limit in given.items() if isinstance(given, dict) else enumerate(given or ()):
+            by_position = not isinstance(given, dict) or key in range(len(names))
+            if not (by_position or str(key) in names):
+                raise ValueError(
+                    f"limits names {key!r}, but the objectives are {names}. Use one of these, "
+                    "and pass the losses as a dict to give them names."
+                )
+            named = isinstance(given, dict) and str(key) in names
+            bounds[names.index(str(key)) if named else key] = np.inf if limit is None else limit
+        # A limit that moves keeps its multiplier, so that a script can anneal it.
+        control, moved, self.limited = self.control, bounds != self.bounds, np.isfinite(bounds)
+        kept = self.limited & np.isfinite(self.bounds)
+        shift = np.subtract(self.bounds, bounds, out=np.zeros_like(bounds), where=kept)
+        control.excess = control.excess + shift
+        far = np.abs(shift) > np.sqrt(control.spread)
+        control.age = np.where(far, np.minimum(control.age, 1), control.age)
+        control.stuck, control.warned = control.stuck * ~moved, control.warned * ~far
+        self.control = Control(*(array * kept for array in vars(control).values()))
+        self.bounds, self.placed = bounds, copy.copy(given)
+
+    def restart(self) -> None:
+        """Forget the values so far."""
+        self.control = Control.empty(self.objectives.n)
+
+    @property
+    def multipliers(self) -> np.ndarray:
+        """Each limited objective's say, where all the others together have 1."""
+        return np.maximum(self.control.integral + _PROPORTIONAL * self.control.error, 0.0)
+
+    def update(self, values: np.ndarray, coefficients: np.ndarray) -> None:
+        """Take in a step's values (NaN is no news), and the coefficients that it used."""
+        now, news = self.control, self.limited & ~np.isnan(values)
+        now.gap = now.gap + self.limited
+        steps = np.minimum(now.gap, np.where(now.age > 0, _LONGEST_GAP, 1)) * news
+        now.age, now.gap = now.age + steps, now.gap * ~news
+        excess = np.where(news, values - np.where(news, self.bounds, 0.0), 0.0)
+
+        def rate(least: float) -> np.ndarray:
+            return np.minimum(steps * np.maximum(least, 1 / np.maximum(now.age, 1)), 1.0)
+
+        now.spread = now.spread + rate(_SPREAD_RATE) * (excess**2 - now.spread)
+        error, smoothing = share(excess, np.sqrt(now.spread)), rate(_SMOOTHING)
+        now.error = now.error + smoothing * (error - now.error)
+        now.excess = now.excess + smoothing * (excess - now.excess)
+        pace = steps * np.maximum(_RATE, _SEARCH / (now.age + _SEARCH_STEPS))
+        now.integral = np.clip(now.integral + pace * error * np.maximum(now.integral, 1), 0, _MOST)
+        if (others := coefficients[~self.limited].sum()) > 0:
+            now.price = now.price + np.minimum(2 * pace, 1) * (coefficients / others - now.price)
+        self._watch(steps)
+
+    def _watch(self, steps: np.ndarray) -> None:
+        now = self.control
+        pressed = (now.integral > _MOST / 2) & (now.excess > 0)
+        going = (now.stuck == 0) | (now.excess < _HEADWAY * now.mark)
+        now.mark = np.where(going, now.excess, now.mark)
+        now.stuck = (now.stuck * ~going + steps) * pressed
+        silent = (now.age == 0) & (now.gap >= _WAIT)
+        for j in np.flatnonzero(((now.stuck >= _PATIENCE) | silent) & (now.warned == 0)).tolist():
+            now.warned[j] = 1
+            start = f"The limit of {self.bounds[j]:g} on {self.objectives.label(j)}"
+            text = (
+                f"{start} has had no value for {_WAIT} steps. Give it an entry in values=."
+                if silent[j]
+                else f"{start} seems out of reach: its value stays at "
+                f"{self.bounds[j] + now.excess[j]:.4g} with nearly all of the weight. The run gets "
+                "as near as it can, at the cost of the other objectives. Raise the limit."
+            )
+            warnings.warn(text, LimitWarning, stacklevel=2)
+
+    def table(self) -> dict[str, float]:
+        """Each limit's slack and price."""
+        now, names, table = self.control, self.objectives.names, {}
+        for j in np.flatnonzero(self.limited):
+            table[f"slack/{names[j]}"] = float(-now.excess[j]) if now.age[j] else math.nan
+            table[f"price/{names[j]}"] = float(now.price[j])
+        return table
+
+    def state_dict(self) -> dict[str, Any] | None:
+        """The limits and their controllers, if there are any."""
+        if self.given is None:
+            return None
+        return copy.deepcopy(
+            {"given": self.given, "placed": self.placed, "bounds": self.bounds.tolist()}
+        ) | {"control": to_lists(self.control)}
+
+    def load_state_dict(self, state: dict[str, Any] | None) -> None:
+        """Restore ``state_dict``. A run that was saved without limits takes this optimizer's."""
+        self.restart()
+        if state is not None:
+            self.given, self.placed = copy.copy(state["given"]), copy.copy(state["placed"])
+            self.bounds, self.control = (
+                np.array(state["bounds"]),
+                from_lists(Control, state["control"]),
+            )
+            self.limited = np.isfinite(self.bounds)
+
+
+def _checked(given: Any, n: int) -> Any:
+    """A copy of the limits as a dict or a list of floats, or None."""
+    if given is None:
+        return None
+    remedy = f'Give a dict such as {{"kl": 5.0}}, or a list of {n} with None for no limit.'
+    if isinstance(given, Mapping):
+        return {key: _number(limit, key) for key, limit in given.items()}
+    given = given.tolist() if hasattr(given, "tolist") else given
+    if not isinstance(given, list | tuple) or len(given) != n:
+        raise ValueError(f"limits={given!r} does not fit {n} objectives. {remedy}")
+    return [_number(limit, j) for j, limit in enumerate(given)]
+
+
+def _number(limit: Any, key: Any) -> float | None:
+    if hasattr(limit, "tolist"):
+        limit = limit.tolist()
+    if limit is not None and not (isinstance(limit, Real) and float(limit) > -math.inf):
+        raise ValueError(
+            f"The limit on objective {key!r} is {limit!r}. Give a number, or None for no limit."
+        )
+    return None if limit is None else float(limit)
