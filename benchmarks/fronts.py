@@ -1,9 +1,9 @@
-"""Fronts on MO-Gymnasium: hypervolume by steps and by wall time."""
+"""Fronts on MO-Gymnasium and edge caching: hypervolume by time."""
 
 import os
 import time
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from importlib.util import find_spec
 from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
@@ -14,99 +14,141 @@ import numpy as np
 
 import mogd_rl
 from benchmarks import morl_peers
-from benchmarks.harness import Benchmark, interval, summary, table
+from benchmarks.harness import Benchmark, Scores, interval, summary, table
 
 GAMMA = 0.99
-_POINTS, _BUDGETS = 6, (20_480, 81_920)  # steps for each policy
+EDGE = "mogd/EdgeCaching-v0"
+ONE, SEPARATE, SWEEP = "one conditioned policy", "separate policies", "sweep of weighted sums"
+OURS: dict[str, dict[str, Any]] = {
+    ONE: {"conditioned": True},
+    SEPARATE: {},
+    SWEEP: {"algo": "so-a2c"},
+}
+PEERS = {
+    "Pareto Q-learning": morl_peers.pareto_q_learning,
+    "PCN": morl_peers.pcn,
+    "CAPQL": morl_peers.capql,
+}
 
 
 class Task(NamedTuple):
-    """An environment, and the peer that suits it."""
+    """An environment, and the steps that each method gets: for each policy, if it has several."""
 
-    kwargs: dict[str, Any]
-    reference: tuple[float, ...]  # of the hypervolume of discounted returns
-    plain_reference: tuple[float, ...]  # the same point in undiscounted returns, for front
-    peer: Callable[..., morl_peers.Stages]
-    peer_budgets: tuple[int, ...]
+    reference: tuple[float, ...]  # of the hypervolume
+    plain_reference: tuple[float, ...]  # the same point in undiscounted returns
+    budgets: dict[str, tuple[int, ...]]
+    preferences: int = 100
+    policies: int = 6
+    kwargs: dict[str, Any] | None = None
 
 
+_TREASURE = {
+    ONE: (25_000, 100_000),
+    **dict.fromkeys((SEPARATE, SWEEP), (40_000,)),
+    "Pareto Q-learning": (5000, 25_000),
+    "PCN": (15_000,),
+}
 TASKS = {
-    "deep-sea-treasure-v0": Task(
-        {}, (0, -25), (0, -29), morl_peers.pareto_q_learning, (5000, 25_000)
+    "deep-sea-treasure-v0": Task((0, -25), (0, -29), _TREASURE),
+    "deep-sea-treasure-concave-v0": Task((0, -25), (0, -29), _TREASURE),
+    "fruit-tree-v0": Task(
+        (0,) * 6,
+        (0,) * 6,
+        _TREASURE | {ONE: (50_000, 200_000), "Pareto Q-learning": (1000, 5000)},
+        preferences=1000,
     ),
-    "fruit-tree-v0": Task({}, (0,) * 6, (0,) * 6, morl_peers.pareto_q_learning, (1000, 5000)),
     "water-reservoir-v0": Task(
-        {"normalized_action": True}, (-500, -900), (-790, -1420), morl_peers.capql, (2000, 6000)
+        (-500, -900),
+        (-790, -1420),
+        {ONE: (75_000, 300_000), SEPARATE: (80_000,), SWEEP: (80_000,), "CAPQL": (2000,)},
+        kwargs={"normalized_action": True},
+    ),
+    EDGE: Task(
+        (-64, -204.8, -64), (-64, -204.8, -64), {ONE: (512_000,), SEPARATE: (512_000,)}, policies=7
     ),
 }
-OURS = {"mogd-rl front": "mo-a2c", "sweep of weighted sums": "so-a2c"}
-PEER = "MORL-Baselines"
 
 
-def _front_stages(
-    env: str, algo: str, points: int, budgets: Sequence[int], seed: int
-) -> morl_peers.Stages:
-    task = TASKS[env]
-    settings = {"env": env, "env_kwargs": task.kwargs, "algo": algo, "gamma": GAMMA, "seed": seed}
-    settings |= {"reference": task.plain_reference, "eval_episodes": 0}
-    for steps in budgets:
-        with TemporaryDirectory() as folder:
-            began = time.perf_counter()
-            found = mogd_rl.front(settings, points, jobs=1, out=folder, total_steps=steps)["points"]
-        short_runs = len(task.reference) * steps // 4 if algo == "mo-a2c" else 0
-        returns = np.array([point["mean_discounted_return"] for point in found])
-        yield points * steps + short_runs, time.perf_counter() - began, returns
+def _ours(env: str, method: str, steps: int, points: int, seed: int) -> morl_peers.Found:
+    task, settings = TASKS[env], {"env": env, "seed": seed, "eval_episodes": 0, **OURS[method]}
+    settings |= {"env_kwargs": task.kwargs or {}} | ({} if env == EDGE else {"gamma": GAMMA})
+    if method != ONE:  # a few policies must be told which part of the front counts
+        settings["reference"] = task.plain_reference
+    with TemporaryDirectory() as folder:
+        began = time.process_time()
+        found = mogd_rl.front(settings, points, jobs=1, out=folder, total_steps=steps)["points"]
+    key = "mean_return" if env == EDGE else "mean_discounted_return"
+    return time.process_time() - began, np.array([point[key] for point in found])
 
 
-def run(env: str, method: str, quick: bool, seed: int) -> list[tuple[int, float, float]]:
-    """The steps, seconds and hypervolume at each budget."""
+def run(env: str, method: str, steps: int, points: int, seed: int) -> Scores:
+    """The processor's seconds, and the hypervolume."""
     os.environ["WANDB_MODE"] = "disabled"
     warnings.filterwarnings("ignore", ".*precision lowered")
     task = TASKS[env]
     reference = np.array(task.reference, dtype=float)
     if method in OURS:
-        points, budgets = (1, [256]) if quick else (_POINTS, _BUDGETS)
-        stages = _front_stages(env, OURS[method], points, budgets, seed)
+        seconds, returns = _ours(env, method, steps, points, seed)
     else:
-        stages = task.peer(
-            lambda: mo_gymnasium.make(env, **task.kwargs),
-            GAMMA,
-            reference,
-            [100] if quick else task.peer_budgets,
-            seed,
-        )
-    return [(n, s, moocore.hypervolume(x, ref=reference, maximise=True)) for n, s, x in stages]
+        seconds, returns = PEERS[method](lambda: _make(env), GAMMA, reference, steps, seed)
+    return {"seconds": seconds, "hypervolume": _volume(env, returns)}
+
+
+def _make(env: str) -> Any:
+    with warnings.catch_warnings(action="ignore"):
+        return mo_gymnasium.make(env, **TASKS[env].kwargs or {})
+
+
+def _volume(env: str, returns: Any) -> float:
+    return float(moocore.hypervolume(returns, ref=np.array(TASKS[env].reference), maximise=True))
+
+
+def _true_volume(env: str) -> float | None:
+    known = getattr(_make(env).unwrapped, "pareto_front", None)
+    return _volume(env, np.array(known(gamma=GAMMA))) if known else None
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     """Run the benchmark."""
     bench = Benchmark.from_flags("fronts", __doc__, argv)
-    methods = [*OURS, PEER]
-    if find_spec("morl_baselines") is None:
-        if not bench.quick:
-            raise SystemExit("MORL-Baselines is not installed. Run: make peers")
-        methods.remove(PEER)
-    envs = list(TASKS)[: 1 if bench.quick else None]
-    cases = {(env, method): (env, method, bench.quick) for env in envs for method in methods}
-    found = bench.over_seeds(run, cases)  # each becomes (budgets, figures, seeds)
-    results = {key: np.moveaxis(np.array(runs), 0, -1) for key, runs in found.items()}
-    rows = [
-        [*key, f"{steps[0]:,.0f}", summary(seconds, 1), summary(volumes, 0)]
-        for key, stages in results.items()
-        for steps, seconds, volumes in stages
+    if not bench.quick and find_spec("morl_baselines") is None:
+        raise SystemExit("MORL-Baselines is not installed. Run: make peers")
+    cases = [
+        (env, method, steps, task.preferences if method == ONE else task.policies)
+        for env, task in TASKS.items()
+        for method, budgets in task.budgets.items()
+        for steps in budgets
     ]
+    if bench.quick:
+        cases = [(cases[0][0], ONE, 256, 2)]
+    named = {
+        f"{env}, {method}, {steps}": (env, method, steps, n) for env, method, steps, n in cases
+    }
+    found = bench.recorded(run, named, bench.seeds[:3])
+
+    rows, curves = [], dict[str, dict[str, list[Any]]]()
+    for name, (env, method, steps, points) in named.items():
+        seconds, volumes = (
+            np.array([x[key] for x in found[name]]) for key in ("seconds", "hypervolume")
+        )
+        whole = _true_volume(env)
+        shown = f"{summary(100 * volumes / whole, 1)}%" if whole else summary(volumes, 0)
+        runs = f"{points + (method == SEPARATE)} x " * (method in (SEPARATE, SWEEP))
+        rows.append([env, method, f"{runs}{steps:,}", summary(seconds, 1), shown])
+        curve = curves.setdefault(env, {}).setdefault(method, [])
+        curve.append((seconds.mean(), *interval(volumes * (100 / whole if whole else 1))))
     bench.write(table(["environment", "method", "steps", "seconds", "hypervolume"], rows))
-    with bench.picture(3.6 * len(envs), 6) as figure:
-        axes = figure.subplots(2, len(envs), sharey="col", squeeze=False)
-        for env, column in zip(envs, axes.T, strict=True):
-            for k, (ax, unit) in enumerate(zip(column, ("steps", "seconds"), strict=True)):
-                for method in methods:
-                    stages = results[env, method]
-                    means, halves = zip(*(interval(x) for x in stages[:, 2]), strict=True)
-                    ax.errorbar(stages[:, k].mean(axis=1), means, halves, marker="o", label=method)
-                ax.set(xlabel=unit, ylabel="hypervolume")
-            column[0].set(xscale="log", title=env)
-        figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
+
+    with bench.picture(10.5, 6) as figure:
+        lines: dict[str, Any] = {}
+        for k, (env, methods) in enumerate(curves.items(), 1):
+            unit = "% of the true hypervolume" if _true_volume(env) else "hypervolume"
+            ax = figure.add_subplot(2, 3, k, title=env, xlabel="seconds", ylabel=unit)
+            for method, curve in methods.items():
+                color = f"C{[*OURS, *PEERS].index(method)}"
+                lines[method] = ax.errorbar(*np.transpose(curve), marker="o", color=color)
+            ax.set_xlim(left=0)
+        figure.legend(lines.values(), lines, loc="lower right", bbox_to_anchor=(0.95, 0.15))
 
 
 if __name__ == "__main__":

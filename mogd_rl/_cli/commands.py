@@ -28,6 +28,9 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 Folder = Annotated[Path, Argument(metavar="DIR", help="A run folder.")]
+Preference = Annotated[
+    str | None, Option(metavar="A,B,..", help="For a conditioned policy. Default: equal.")
+]
 Env = Annotated[str | None, Option(metavar="NAME", help="In place of the run's environment.")]
 Wrappers = Annotated[str | None, Option(metavar="A,B,..", help="In place of the run's wrappers.")]
 
@@ -56,6 +59,7 @@ def evaluate(
     episodes: Annotated[int, Option(help="How many to play.")] = 32,
     seed: Annotated[int, Option(help="Episode i starts with this seed plus i.")] = 0,
     stochastic: Annotated[bool, Option("--stochastic", help="Draw the actions.")] = False,
+    preference: Preference = None,
     as_json: Annotated[bool, Option("--json", help="Print one JSON object.")] = False,
     video: Annotated[
         Path | None,
@@ -68,33 +72,32 @@ def evaluate(
     wrappers: Wrappers = None,
 ) -> None:
     """Measure the returns of a run's policy, in the environment's own units."""
+    options: dict[str, Any] = {"env": env, "env_kwargs": env_kwargs, "wrappers": wrappers}
+    options |= {"seed": seed, "stochastic": stochastic, "video": video, "preference": preference}
     with redirect_stdout(sys.stderr):  # what an environment prints must not spoil the JSON
-        result = mogd_rl.evaluate(
-            folder,
-            episodes,
-            seed=seed,
-            stochastic=stochastic,
-            video=video,
-            env=env,
-            env_kwargs=env_kwargs,
-            wrappers=wrappers,
-        )
+        policy = mogd_rl.load(folder)
+        result, floors = mogd_rl.evaluate(policy, episodes, **options), policy.config.at_least
     if as_json:
-        print(json.dumps(asdict(result)))
+        returns = dict(zip(result.objectives, result.mean_return, strict=True))
+        met = {name: {"at_least": x, "met": returns[name] >= x} for name, x in floors.items()}
+        print(json.dumps(asdict(result) | ({"floors": met} if met else {})))
         return
     report = Report()
     report.say(f"{result.episodes} episodes of {result.mean_length:g} steps on average")
-    rows = zip(result.objectives, result.mean_return, result.mean_discounted_return, strict=True)
-    report.table(["objective", "return", "discounted return"], rows)
+    columns = {"return": result.mean_return, "discounted return": result.mean_discounted_return}
+    report.returns(columns, result, floors)
 
 
 @app.command()
 def export(
     folder: Folder,
     out: Annotated[Path | None, Option(metavar="FILE", help="Default: DIR/policy.onnx.")] = None,
+    preference: Annotated[
+        str | None, Option(metavar="A,B,..", help="Build it in, in place of an input.")
+    ] = None,
 ) -> None:
     """Write a run's policy as an ONNX model, from raw observations to actions."""
-    Report().say(f"Saved {mogd_rl.export(folder, out)}")
+    Report().say(f"Saved {mogd_rl.export(folder, out, preference=preference)}")
 
 
 @app.command()
@@ -110,12 +113,17 @@ def plot(
 @with_config_flags
 def front(
     config: Config,
-    points: Annotated[int, Option(help="Policies to train.", rich_help_panel="Front")] = 7,
+    points: Annotated[
+        int | None,
+        Option(
+            help="Default: 100 with --conditioned, or else 7 policies.", rich_help_panel="Front"
+        ),
+    ] = None,
     jobs: Annotated[
         int | None, Option(help="Runs at a time. Default: all cores.", rich_help_panel="Front")
     ] = None,
 ) -> None:
-    """Train policies along the Pareto front. Run it again to finish what is missing."""
+    """Find the trade-offs: with one policy (--conditioned), or with one for each point."""
     mogd_rl.front(config, points=points, jobs=jobs, verbose=True)
 
 

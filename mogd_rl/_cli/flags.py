@@ -18,6 +18,7 @@ _METAVARS = {
     "env": "NAME",
     "env_kwargs": "JSON",
     "init_from": "DIR",
+    "at_least": "NAME=VALUE",
 }
 _REPEATED = ("wrappers", "objectives")
 
@@ -29,7 +30,7 @@ def with_config_flags(command: Callable[..., None]) -> Callable[..., None]:
         flags = {key: given.pop(key) for key in Config.model_fields}
         flags |= {key: ",".join(flags[key]) if flags[key] else None for key in _REPEATED}
         settings = read_settings(config) if config else {}
-        settings |= {key: value for key, value in flags.items() if value is not None}
+        settings |= {key: value for key, value in flags.items() if value not in (None, [])}
         command(make_config(settings), **given)
 
     file = typer.Option(metavar="FILE", help="A TOML file of these settings. Flags override it.")
@@ -59,7 +60,9 @@ def _flag(name: str) -> inspect.Parameter:
         rich_help_panel=field.json_schema_extra["group"],
     )
     return _parameter(
-        name, bool if kind is bool else list[str] if name in _REPEATED else str, option
+        name,
+        bool if kind is bool else list[str] if name in (*_REPEATED, "at_least") else str,
+        option,
     )
 
 

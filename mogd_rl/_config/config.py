@@ -21,6 +21,7 @@ from mogd_rl._config.learning import Learning
 from mogd_rl._errors import InputError, suggestion
 from mogd_rl._names import name_of
 
+ENVIRONMENT = ("env", "env_kwargs", "wrappers", "objectives")  # the settings that make it
 _HEADINGS = ("Environment", "Run", "Objectives", "Rollout", "Update", "Networks", "Evaluation")
 _AS_IS = "To pass an object as it is, give a function as env"
 _env, _run, _watch = map(listed_under, ("Environment", "Run", "Evaluation"))
@@ -167,6 +168,11 @@ def as_config(config: Config | Mapping[str, Any] | None, overrides: dict[str, An
     if isinstance(config, Config):
         return config.replace(**overrides)
     return make_config({**(config or {}), **overrides})
+
+
+def as_preference(given: Any) -> Any:
+    """Numbers, also from the text of a flag."""
+    return make_config({"preference": given}).preference if isinstance(given, str) else given
 
 
 def _worded(problem: Any) -> str:

@@ -1,73 +1,69 @@
-"""Where along the front the next policies should aim.
+"""Where along the front to aim."""
 
-Everything here is in gains: 0 at the reference point, and 1 at the ideal one.
-"""
-
-import moocore
 import numpy as np
-from scipy.stats import qmc
+from scipy.cluster.vq import vq
+from scipy.stats import norm, qmc
 
-_CANDIDATES = 64  # weights that a sweep chooses among, for each point
+_CANDIDATES, _MOST_CANDIDATES = 64, 8192  # weights that a spread chooses among: a point, and all
 _LEAST = 0.02  # share in a preference: with none, nothing would keep the objective in range
-_SHARES = np.linspace(0.1, 0.9, 9)  # along the segment between two points
-_MOST_EXACT = 5  # objectives for which a hypervolume is cheap
+_RAYS = 512  # along which a hypervolume is estimated
+_MOST_POWER = 6  # beyond so many objectives, a few rays would hold all the volume
 
 
-def next_preferences(reached: np.ndarray, aimed: np.ndarray, count: int) -> np.ndarray:
-    """The preferences whose rays promise the most new hypervolume.
-
-    The front is guessed to run straight between the points known so far. Mixtures of reached
-    points keep the objectives' correlation, which an even grid of preferences would ignore.
-
-    Args:
-        reached: (points, objectives): where the earlier policies ended.
-        aimed: (points, objectives): their preferences, which are not worth asking for again.
-        count: How many to choose.
-    """
-    n = reached.shape[1]
-    known = reached[moocore.is_nondominated(reached, maximise=True)]
-    pairs = [(a, b) for k, a in enumerate(known) for b in known[:k]]
-    guesses = np.array([a + share * (b - a) for a, b in pairs for share in _SHARES]).reshape(-1, n)
-    guesses = guesses[(guesses > 0).all(axis=1)]
-    if len(guesses) > 500:
-        guesses = guesses[np.linspace(0, len(guesses) - 1, 500).astype(int)]
-    covered, chosen = list(reached.clip(0)), list(aimed)
-    for _ in range(count):
-        rays = _shares(guesses)
-        novelty = np.abs(rays[:, None] - np.array(chosen).reshape(-1, n)).sum(2).min(1, initial=2)
-        if n <= _MOST_EXACT:
-            base = _volume(covered)
-            promise = np.array([_volume([*covered, guess]) - base for guess in guesses])
-        else:
-            promise = (guesses[:, None] - covered).max(axis=2).min(axis=1)
-        # A ray near one that was tried would end where that one did.
-        promise = promise * np.minimum(novelty * (len(chosen) + 1), 1) ** 2
-        if len(guesses) and promise.max() > 1e-9:
-            covered.append(guesses[promise.argmax()])
-            chosen.append(rays[promise.argmax()])
-        else:
-            chosen.append(_farthest(_shares(_simplex(n, 256)), chosen))
-    return np.array(chosen[len(aimed) :])
-
-
-def swept_weights(n: int, count: int) -> np.ndarray:
-    """Weights spread evenly over the simplex."""
-    if n == 2:
+def swept_weights(n: int, count: int, taken: np.ndarray) -> np.ndarray:
+    """Further weights, which spread evenly over the simplex together with those ``taken``."""
+    if n == 2 and not len(taken):
         shares = (np.arange(count) + 0.5) / count
         return np.stack([shares, 1 - shares], axis=1)
-    samples, chosen = _simplex(n, _CANDIDATES * count), []  # type: ignore[var-annotated]
-    for _ in range(count):
-        chosen.append(_farthest(samples, chosen))
-    centers = np.array(chosen)
+    samples = _simplex(n, min(_CANDIDATES * (count + len(taken)), _MOST_CANDIDATES))
+    centres = _farthest(samples, taken, count)
     for _ in range(20):  # Lloyd's algorithm
-        nearest = np.linalg.norm(samples[:, None] - centers, axis=2).argmin(axis=1)
-        for k in np.unique(nearest):
-            centers[k] = samples[nearest == k].mean(axis=0)
-    return centers
+        nearest = vq(samples, np.vstack([centres, taken]))[0]
+        for k in np.unique(nearest[nearest < count]):
+            centres[k] = samples[nearest == k].mean(axis=0)
+    return centres
 
 
-def _volume(points: list[np.ndarray]) -> float:
-    return float(moocore.hypervolume(points, ref=np.zeros(len(points[0])), maximise=True))
+def spread_preferences(n: int, count: int) -> np.ndarray:
+    """Preferences that cover the simplex, with its centre and its corners if there is room."""
+    if n == 2 and count > 1:
+        shares = np.linspace(1, 0, count)
+        return np.stack([shares, 1 - shares], axis=1)
+    first = np.vstack([np.full(n, 1 / n), np.eye(n)])[: 1 if count <= n else None]
+    samples = _simplex(n, min(4 * count, _MOST_CANDIDATES))
+    return np.vstack([first, _farthest(samples, first, count - len(first))])
+
+
+def best_aims(guide: np.ndarray, taken: np.ndarray, count: int) -> np.ndarray:
+    """Further preferences, whose rays meet the front where they add the most hypervolume.
+
+    Args:
+        guide: Points of the front, in gains: 0 at the reference point and 1 at the ideal one.
+        taken: The preferences so far.
+        count: How many to choose.
+    """
+    n, guide = guide.shape[1], np.unique(guide.clip(1e-9), axis=0)
+    rays = norm.isf(qmc.Halton(n, seed=0).random(_RAYS).clip(1e-12, 1 - 1e-12) / 2)
+    rays /= np.linalg.norm(rays, axis=1, keepdims=True)  # even over the sphere's positive part
+    # A hypervolume is the mean over rays of how far the points reach, to the n-th power.
+    reach = np.array([(point / rays).min(axis=1) for point in guide]) ** min(n, _MOST_POWER)
+    aims = _shares(guide)
+    fixed = list(vq(taken, aims)[0]) if len(taken) else []
+
+    def best_beside(others: list[int]) -> int | None:
+        rise = np.maximum(reach - reach[others].max(axis=0, initial=0), 0).sum(axis=1)
+        return int(rise.argmax()) if rise.max() > 1e-6 * reach.sum(axis=1).max() else None
+
+    chosen: list[int] = []
+    while len(chosen) < count and (best := best_beside(fixed + chosen)) is not None:
+        chosen.append(best)
+    for k in list(range(len(chosen))) * (3 if len(chosen) < 50 else 0):  # early picks were greedy
+        best = best_beside(fixed + chosen[:k] + chosen[k + 1 :])
+        chosen[k] = chosen[k] if best is None else best
+    # The guide may have fewer points than are wanted.
+    others = _shares(_simplex(n, min(_CANDIDATES * count, _MOST_CANDIDATES)))
+    rest = _farthest(others, np.vstack([taken, aims[chosen]]), count - len(chosen))
+    return np.vstack([aims[chosen], rest])
 
 
 def _shares(points: np.ndarray) -> np.ndarray:
@@ -80,7 +76,12 @@ def _simplex(n: int, count: int) -> np.ndarray:
     return draws / draws.sum(axis=1, keepdims=True)
 
 
-def _farthest(candidates: np.ndarray, chosen: list[np.ndarray]) -> np.ndarray:
-    if not chosen:
-        return np.full(candidates.shape[1], 1 / candidates.shape[1])
-    return candidates[np.linalg.norm(candidates[:, None] - chosen, axis=2).min(axis=1).argmax()]
+def _farthest(candidates: np.ndarray, taken: np.ndarray, count: int) -> np.ndarray:
+    """So many candidates, each the farthest from all before it. The very first is the centre."""
+    chosen = np.full((count, candidates.shape[1]), 1 / candidates.shape[1])
+    gaps = vq(candidates, taken)[1] if len(taken) else np.full(len(candidates), np.inf)
+    for k in range(count):
+        if k or len(taken):
+            chosen[k] = candidates[gaps.argmax()]
+        gaps = np.minimum(gaps, np.linalg.norm(candidates - chosen[k], axis=1))
+    return chosen

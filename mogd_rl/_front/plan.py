@@ -1,18 +1,48 @@
 """What ``front`` has decided and finished so far, so that the same command can go on."""
 
 import json
+import time
 from contextlib import suppress
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, Self
 
 from mogd_rl._config.config import Config, make_config
 from mogd_rl._errors import InputError
+from mogd_rl._learn.play import Evaluation
+from mogd_rl._learn.span import span
+from mogd_rl._names import is_lasting
+from mogd_rl._run.earlier import same
+from mogd_rl._run.train import Run, resume, train
 from mogd_rl._store.files import write_atomically
-from mogd_rl._store.folder import refuse_used
+from mogd_rl._store.folder import CONFIG, refuse_used
+from mogd_rl._store.migrations import config_from_format_1
 
-FORMAT = 1
-PLAN, RESULT = "plan.json", "front.json"
+FORMAT = 2
+PLAN, RESULT, POLICY, SCOUT = "plan.json", "front.json", "policy", "scout"
+EPISODES = 32  # that judge a point
+_SECONDS = 10  # between saves. A result that is lost costs only its evaluation
+# What a front of format 1 took for the settings that it was not given, where today's may differ.
+_FORMER_DEFAULTS: dict[str, Any] = {
+    "n_envs": 16,
+    "gamma": 0.98,
+    "gae_lambda": 0.8,
+    "guard": True,
+    "averaging": 0.99,
+    "lr": 3e-4,
+    "critic_lr": 3e-3,
+    "ent_coef": 0.1,
+    "max_grad_norm": 0.5,
+    "bound_coef": 1.0,
+    "n_epochs": 4,
+    "n_minibatches": 4,
+    "clip_range": 0.2,
+    "total_steps": 512_000,
+    "actor_hidden": [128],
+    "critic_hidden": [64, 64],
+    "activation": "relu",
+    "init_std": 0.3,
+}
 
 
 @dataclass
@@ -20,30 +50,43 @@ class FrontPlan:
     """The contents of ``plan.json``."""
 
     config: dict[str, Any]
-    anchors: dict[str, list[list[float]]] = field(default_factory=dict)  # by objective's position
+    span: dict[str, list[float]] = field(default_factory=dict)  # the reference and the ideal
+    guide: list[list[float]] = field(default_factory=list)  # returns that the scout reached
     aims: list[list[float]] = field(default_factory=list)  # each point's preference or weights
     results: dict[str, dict[str, Any]] = field(default_factory=dict)  # by the point's position
-    format: int = FORMAT
+    begun_in: int = FORMAT  # the format whose defaults fill in the settings
+
+    def __post_init__(self) -> None:
+        self._saved_at = 0.0
 
     @classmethod
-    def open(cls, folder: Path, config: Config) -> Self:
-        """The folder's plan, which must be for the same settings, or a new one."""
-        settings, path = config.stored(), folder / PLAN
+    def open(cls, folder: Path, config: Config, asked: Config) -> Self:
+        """The folder's plan, which must be for the same settings, or a new one.
+
+        ``asked`` is the config as the user gave it.
+        """
+        path = folder / PLAN
         if not path.exists():
             refuse_used(folder)
-            if (folder / RESULT).exists():
-                raise InputError(f"{str(folder)!r} holds another front. Give another --out.")
-            return cls(settings)
+            for name in (RESULT, POLICY, SCOUT, *(run.name for run in folder.glob("point-*"))):
+                if (folder / name).exists():
+                    raise InputError(
+                        f"{str(folder)!r} already holds another front's {name}. Give a new --out."
+                    )
+            return cls(config.stored())
         try:
             saved = json.loads(path.read_bytes())
-            plan = cls(**saved) if saved["format"] <= FORMAT else None
-        except (OSError, ValueError, TypeError, KeyError):
+            if (number := saved.pop("format")) > FORMAT:
+                raise InputError(f"{str(path)!r} has format {number}. Upgrade mogd.")
+            plan = cls(**(_from_format_1(saved) if number == 1 else saved))
+            before = make_config(plan.config).stored()
+        except (OSError, ValueError, TypeError, LookupError, AttributeError) as error:
+            if isinstance(error, InputError):
+                raise
             raise InputError(f"{str(path)!r} is damaged. Give another --out.") from None
-        if plan is None:
-            raise InputError(f"{str(path)!r} has format {saved['format']}. Upgrade mogd.")
-        before = make_config(plan.config).stored()
-        if changed := [key for key, value in settings.items() if before[key] != value]:
-            was = ", ".join(f"{key}={before[key]}" for key in changed)
+        now = config.stored() if plan.begun_in == FORMAT else _as_formerly(asked)
+        if changed := [key for key in now if not same(before[key], now[key])]:
+            was = ", ".join(f"{key}={before[key]!s:.80}" for key in changed)
             raise InputError(
                 f"The front in {str(folder)!r} was begun with {was}. Give the same settings to "
                 "finish it, or another --out."
@@ -51,17 +94,63 @@ class FrontPlan:
         return plan
 
     @classmethod
-    def exists(cls, folder: Path, config: Config) -> bool:
-        """Whether the folder holds a plan for these settings."""
+    def exists(cls, folder: Path, config: Config, asked: Config) -> bool:
+        """Whether the folder holds a plan that is known to be for these settings."""
+        stored = config.stored()
         with suppress(InputError):
-            return (folder / PLAN).exists() and bool(cls.open(folder, config))
+            named = all(map(is_lasting, [stored["env"], *stored["wrappers"]]))
+            return named and (folder / PLAN).exists() and bool(cls.open(folder, config, asked))
         return False
 
-    def save(self, folder: Path) -> None:
-        """Write the plan."""
-        write_atomically(folder / PLAN, json.dumps(asdict(self)).encode())
+    def settings(self, config: Config) -> Config:
+        """The config with which the front was begun."""
+        if self.begun_in == FORMAT:
+            return config
+        return make_config(self.config | {"env_kwargs": config.env_kwargs})
+
+    def save(self, folder: Path, *, lazily: bool = False) -> None:
+        """Write the plan. ``lazily`` skips that soon after the last time."""
+        if not lazily or time.monotonic() - self._saved_at > _SECONDS:
+            contents = {entry.name: getattr(self, entry.name) for entry in fields(self)}
+            write_atomically(folder / PLAN, json.dumps(contents | {"format": FORMAT}).encode())
+            self._saved_at = time.monotonic()
+
+
+def _from_format_1(saved: dict[str, Any]) -> dict[str, Any]:
+    """It took the span from a short run on each objective alone, which it called anchors."""
+    config_from_format_1(saved["config"])
+    config, anchors = make_config(saved["config"]), saved.pop("anchors")
+    runs = [anchors[key] for key in sorted(anchors, key=int)]
+    if config.ideal and config.reference:
+        saved["span"] = {"ideal": list(config.ideal), "reference": list(config.reference)}
+    elif runs and len(runs) == len(runs[0][0]):
+        saved["span"] = span(config, runs)
+    saved["guide"] = [after for _, after in runs] or ([list(config.ideal)] if config.ideal else [])
+    return saved | {"begun_in": 1}
+
+
+def _as_formerly(asked: Config) -> dict[str, Any]:
+    """The settings that the release of format 1 made of what the user gave."""
+    stored = asked.stored()
+    former = _FORMER_DEFAULTS | {"n_steps": 128 if asked.algo.endswith("ppo") else 16}
+    filled = stored | ({} if asked.preset == "paper" else former)
+    config_from_format_1(filled)
+    return filled | {key: stored[key] for key in asked.model_fields_set if key in stored}
 
 
 def run_name(k: int) -> str:
     """The folder of point ``k``, inside the front's."""
     return f"point-{k:02}"
+
+
+def finished_run(config: Config, verbose: bool = False) -> Run:
+    """The run in ``config.out``, which may have been begun or even finished."""
+    assert config.out
+    if not (config.out / CONFIG).exists():
+        return train(config, verbose=verbose)
+    return resume(config.out, verbose=verbose, env=config.env, wrappers=config.wrappers)
+
+
+def point(result: Evaluation) -> dict[str, Any]:
+    """What ``front.json`` keeps of an evaluation."""
+    return {key: getattr(result, key) for key in ("mean_return", "mean_discounted_return")}

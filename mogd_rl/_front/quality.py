@@ -8,20 +8,25 @@ import numpy as np
 from mogd_rl._envs.task import Task
 
 _MOST_EXACT = 8  # objectives: the exact hypervolume's cost is exponential in them
+_MOST_WORK = 1e10  # points to the power of half the objectives, for an exact one
 _MOST_APPROXIMATE = 31  # moocore's limit
 
 
 def dominated(returns: np.ndarray) -> np.ndarray:
     """Whether another row is at least as good everywhere, and better somewhere."""
-    pairs = returns[:, None] - returns
-    return ((pairs <= 0).all(axis=2) & (pairs < 0).any(axis=2)).any(axis=1)
+    return np.array(
+        [((returns >= x).all(axis=1) & (returns > x).any(axis=1)).any() for x in returns]
+    )
 
 
 def hypervolume(returns: np.ndarray, reference: Any) -> float | None:
     """The volume between the reference point and the returns. None if it is out of reach."""
     if returns.shape[1] > _MOST_APPROXIMATE:
         return None
-    measure: Any = moocore.hypervolume if returns.shape[1] <= _MOST_EXACT else moocore.hv_approx
+    returns = moocore.filter_dominated(returns, maximise=True)
+    n = returns.shape[1]
+    exact = n <= _MOST_EXACT and len(returns) ** (n / 2) <= _MOST_WORK
+    measure: Any = moocore.hypervolume if exact else moocore.hv_approx
     return float(measure(returns, ref=np.asarray(reference), maximise=True))
 
 

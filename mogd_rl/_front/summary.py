@@ -1,33 +1,39 @@
-"""What ``front`` leaves behind: ``front.json``, a picture and a table."""
+"""What ``front`` leaves behind: ``front.json``, a page, a picture and a table."""
 
 import json
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mogd_rl._config.config import Config
 from mogd_rl._envs.task import Task
 from mogd_rl._front import quality
-from mogd_rl._front.plan import RESULT, FrontPlan, run_name
+from mogd_rl._front.plan import EPISODES, RESULT, run_name
 from mogd_rl._show.front import plot_front
+from mogd_rl._show.page import write_page
 from mogd_rl._show.report import Report, number
 from mogd_rl._store.files import write_atomically
+from mogd_rl._text import quoted
+
+_PAGE, _PICTURE = "front.html", "front.png"
+_MOST_ROWS = 20  # of a conditioned policy's table
+
+
+class Judged(NamedTuple):
+    """A front's points, each with its run, preference and returns."""
+
+    points: list[dict[str, Any]]
+    episodes: int
+    reference: list[float]
+    failures: dict[str, str]  # by the point's position
 
 
 def summarise(
-    config: Config,
-    task: Task,
-    plan: FrontPlan,
-    failures: dict[str, str],
-    folder: Path,
-    report: Report,
+    config: Config, task: Task, judged: Judged, folder: Path, report: Report
 ) -> dict[str, Any]:
-    """Judge the finished points, write the files, and return the contents of ``front.json``."""
-    names, done = task.interface.objectives, sorted(map(int, plan.results))
-    points = [
-        {"run": run_name(k), "preference": plan.aims[k], **plan.results[str(k)]} for k in done
-    ]
+    """Score the points, write the files, and return the contents of ``front.json``."""
+    names, points = task.interface.objectives, judged.points
     scores: dict[str, float | None] = {"hypervolume": None, "igd": None}
     if points:
         returns = np.array([point["mean_return"] for point in points])
@@ -35,27 +41,46 @@ def summarise(
         known, beaten = quality.known_front(task, config.gamma), quality.dominated(returns)
         for point, flag in zip(points, beaten.tolist(), strict=True):
             point["dominated"] = flag
-        scores["hypervolume"] = quality.hypervolume(returns, config.reference)
+        scores["hypervolume"] = quality.hypervolume(returns, judged.reference)
         scores["igd"] = quality.igd(discounted, known)
         plot_front(
-            folder / "front.png", names, returns if known is None else discounted, beaten, known
+            folder / _PICTURE, names, returns if known is None else discounted, beaten, known
         )
-        report.table(
-            ["run", "preference" if config.multi_objective else "weights", *names, ""],
-            map(_row, sorted(points, key=lambda point: point["mean_return"], reverse=True)),
-        )
+        runnable = [x | {"command": _command(x, config, judged.episodes, folder)} for x in points]
+        write_page(folder / _PAGE, f"{config.algo} on {config.env_name}", names, runnable)
+        _table(points, config, names, report)
         report.say(", ".join(f"{key} {number(x)}" for key, x in scores.items() if x is not None))
     result = {
         "objectives": names,
         "algo": config.algo,
-        "reference": list(config.reference or ()),
+        "reference": judged.reference,
         **scores,
+        "episodes": judged.episodes,
         "points": points,
-        "failed": [{"run": run_name(int(k)), "error": error} for k, error in failures.items()],
+        "failed": [{"run": run_name(int(k)), "error": x} for k, x in judged.failures.items()],
     }
     write_atomically(folder / RESULT, json.dumps(result, indent=2).encode())
-    report.say(f"Saved {folder / RESULT}" + " and front.png" * bool(points))
+    report.say(f"Saved {folder / RESULT}" + f". Choose a point in {folder / _PAGE}" * bool(points))
     return result
+
+
+def _command(point: dict[str, Any], config: Config, episodes: int, folder: Path) -> str:
+    """What gives this point's returns again."""
+    words = f"mogd-rl eval {quoted(folder / point['run'])}"
+    if config.conditioned:
+        words += " --preference " + ",".join(f"{share:g}" for share in point["preference"])
+    return words if episodes == EPISODES else f"{words} --episodes {episodes}"
+
+
+def _table(points: list[dict[str, Any]], config: Config, names: list[str], report: Report) -> None:
+    shown = sorted(points, key=lambda point: point["mean_return"], reverse=True)
+    if config.conditioned and len(shown) > _MOST_ROWS:
+        best = list({tuple(x["mean_return"]): x for x in shown if not x["dominated"]}.values())
+        places = np.linspace(0, len(best) - 1, min(len(best), _MOST_ROWS))
+        shown = [best[round(place)] for place in places]
+        report.say(f"{len(shown)} of the {len(best)} different points that are not dominated:")
+    aim = "preference" if config.multi_objective else "weights"
+    report.table(["run", aim, *names, ""], map(_row, shown))
 
 
 def _row(point: dict[str, Any]) -> list[Any]:

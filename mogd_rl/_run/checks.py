@@ -11,7 +11,7 @@ from mogd_rl._config.config import Config
 from mogd_rl._envs.inspection import find_task
 from mogd_rl._envs.interface import Interface
 from mogd_rl._envs.task import Task
-from mogd_rl._errors import InputError, require
+from mogd_rl._errors import InputError, require, suggestion
 
 MAX_NUMBERS = 2**28  # in a rollout with its activations, or in a network: 1 GiB in float32
 
@@ -48,6 +48,13 @@ def checked_task(config: Config, saved: Interface | None = None) -> Task:
             raise InputError(
                 f"{key} has {len(given)} numbers. Give {len(names)}, one for each objective: "
                 f"{', '.join(names)}."
+            )
+    for name in config.at_least:
+        if name not in names:
+            sign = f" A cost of at most 25 is a floor of -25 on '-{name}'." * (f"-{name}" in names)
+            raise InputError(
+                f"at_least names {name!r}, which is no objective.{sign or suggestion(name, names)} "
+                f"They are: {', '.join(names)}."
             )
     if config.n_envs % _ranks.size():
         raise InputError(f"Give an n_envs that {_ranks.size()} ranks can share equally.")

@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 from typing import Any
 
-from mogd_rl._config.config import Config, make_config
+from mogd_rl._config.config import ENVIRONMENT, Config, make_config
 from mogd_rl._config.file import read_settings
 from mogd_rl._config.learning import Networks
 from mogd_rl._envs.interface import Interface
@@ -19,7 +19,6 @@ _EDITABLE = (
     *("lr", "critic_lr", "std_rate", "anneal", "ent_coef", "bound_coef", "max_grad_norm"),
     *("n_epochs", "n_minibatches", "clip_range"),
 )
-_ENVIRONMENT = ("env", "env_kwargs", "wrappers", "objectives")
 _VALUES = ("reward_scale", "weights", "gamma", "normalize_rewards", "normalize_advantages")
 
 
@@ -33,9 +32,7 @@ def edited(saved: Config, folder: Path) -> Config:
     except InputError as error:
         raise InputError(f"{error} Mend {CONFIG}, or delete it to resume as saved.") from None
     was, now = saved.stored(), config.stored()
-    if fixed := [
-        key for key in now if key not in _EDITABLE and _finite(was[key]) != _finite(now[key])
-    ]:
+    if fixed := [key for key in now if key not in _EDITABLE and not same(was[key], now[key])]:
         before = ", ".join(f"{key}={was[key]!r:.80}" for key in fixed)
         raise InputError(
             f"{str(path)!r} was edited, but a run cannot change {', '.join(fixed)} on its way. "
@@ -44,15 +41,17 @@ def edited(saved: Config, folder: Path) -> Config:
     return config
 
 
-def _finite(value: Any) -> Any:
-    """With None for infinities, as checkpoints of format 1 hold them."""
-    return json.loads(json.dumps(value), parse_constant=lambda _: None)
+def same(stored: Any, now: Any) -> bool:
+    """Whether a setting is as it was stored. Format 1 has None for a number that is not finite."""
+    text = json.dumps(now)
+    forms = json.loads(text, parse_constant=str), json.loads(text, parse_constant=lambda _: None)
+    return json.loads(json.dumps(stored), parse_constant=str) in forms
 
 
 def shaped_like(config: Config, source: dict[str, Any]) -> Config:
     """The config with the networks of a checkpoint, and its environment if none is given."""
     earlier, given = make_config(source["config"]), config.model_fields_set
-    keys = [*Networks.model_fields, *(() if "env" in given else _ENVIRONMENT)]
+    keys = [*Networks.model_fields, *(() if "env" in given else ENVIRONMENT)]
     config = config.replace(**{key: getattr(earlier, key) for key in keys if key not in given})
     for key in Networks.model_fields:
         if key != "critic_hidden" and getattr(config, key) != getattr(earlier, key):
@@ -71,6 +70,11 @@ def check_same_spaces(task: Task, source: dict[str, Any]) -> None:
             "The run of init_from has other observation or action spaces than this environment. "
             "Give a run with the same ones."
         )
+    if source["config"].get("conditioned") and len(earlier.objectives) != len(now.objectives):
+        raise InputError(
+            f"The policy of init_from takes a preference over {len(earlier.objectives)} "
+            f"objectives, and this run has {len(now.objectives)}. Give it as many."
+        )
     now.tables = earlier.tables
 
 
@@ -78,7 +82,7 @@ def inherit(agent: Agent, config: Config, source: dict[str, Any]) -> None:
     """Take over the checkpoint's policy, and its critic if that values the same returns."""
     earlier = make_config(source["config"])
     keys = (*_VALUES, "critic_hidden", "multi_objective")
-    same = all(getattr(config, key) == getattr(earlier, key) for key in keys)
+    alike = all(getattr(config, key) == getattr(earlier, key) for key in keys)
     agent.inherit(
-        source["agent"], same and source["interface"]["objectives"] == agent.policy.objectives
+        source["agent"], alike and source["interface"]["objectives"] == agent.policy.objectives
     )

@@ -5,6 +5,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from mogd_rl._config.config import as_preference
 from mogd_rl._envs.task import NoMoreCopies
 from mogd_rl._errors import InputError
 from mogd_rl._learn.play import Evaluation, play
@@ -21,6 +22,7 @@ def evaluate(
     *,
     seed: int = 0,
     stochastic: bool = False,
+    preference: Any = None,
     video: str | os.PathLike[str] | None = None,
     env: Any = None,
     env_kwargs: dict[str, Any] | str | None = None,
@@ -33,6 +35,7 @@ def evaluate(
         episodes: How many. Episode i starts with ``reset(seed=seed + i)``.
         seed: Of the episodes and of the drawn actions.
         stochastic: Draw the actions, in place of taking the most likely ones.
+        preference: For a conditioned policy: the proportions of the gains, equal by default.
         video: A .gif, .webp, .mp4 or .webm file for the first episodes.
         env: In place of the run's. Needed if that was a function without an importable name.
         env_kwargs: In place of the run's.
@@ -43,13 +46,24 @@ def evaluate(
     if video is not None:
         check_video_name(Path(video))
     policy = as_policy(run)
+    preference = as_preference(preference)
+    policy.shares(preference, 1)  # raises if it does not suit the policy
     given = {"env": env, "env_kwargs": env_kwargs, "wrappers": wrappers}
     config = policy.config.replace(**{key: x for key, x in given.items() if x is not None})
     task = task_of(config, policy.interface)
     if video is not None:
-        act = partial(policy.predict, deterministic=not stochastic)
+        act = partial(policy.predict, deterministic=not stochastic, preference=preference)
         film(Path(video), task, act, episodes, seed)
-    game = partial(play, policy, task, episodes, seed, policy.config.gamma, stochastic=stochastic)
+    game = partial(
+        play,
+        policy,
+        task,
+        episodes,
+        seed,
+        policy.config.gamma,
+        stochastic=stochastic,
+        preference=preference,
+    )
     try:
         return game()
     except NoMoreCopies:  # the task now knows its limit

@@ -24,6 +24,7 @@ from mogd_rl._text import quoted
 Callback = Callable[[Row], object]
 CHECKPOINT_SECONDS = 120
 _CHECKPOINTS, _ROWS = 10, 100  # in a run, at least
+_LONG_EPISODE = 50  # steps. A run too short for this is only a trial
 _EVALUATION_SHARE = 0.05  # of the training steps
 
 
@@ -41,7 +42,9 @@ class Loop:
         assert config.out
         self.trainer, self.task, self.folder, self.report = trainer, task, config.out, report
         self.config, self.writes = config, _ranks.index() == 0
-        self.history = History(task.interface.objectives, self.config.multi_objective)
+        self.history = History(
+            task.interface.objectives, config.multi_objective and not config.conditioned
+        )
         self.before: Evaluation | None = None
         self.after: Evaluation | None = None
         self._writer: MetricsWriter | None = None
@@ -101,16 +104,15 @@ class Loop:
         return bool(length <= self.trainer.total_steps / self.config.evaluations)
 
     def _warn_if_blind(self) -> None:
-        """Once, halfway through the run."""
-        if (
-            self.config.preference
-            and self._crossed(2)
-            and not (self.history.episodes or self._warned)
-        ):
+        """Once, halfway through the run. Under a time limit, the rewards so far stand in."""
+        config = self.config
+        steered = config.preference or config.at_least or config.conditioned
+        long = self.trainer.steps > _LONG_EPISODE * config.n_envs and not self.task.time_limit
+        if steered and long and self._crossed(2) and not (self.history.episodes or self._warned):
             self._warned = True
             warnings.warn(
                 f"No episode has ended in {self.trainer.steps:,} steps, and preferences and floors "
-                "go by episodes' returns. Lower n_envs, or max_episode_steps in env_kwargs.",
+                "go by episodes' returns. Set max_episode_steps in env_kwargs.",
                 stacklevel=1,
             )
 

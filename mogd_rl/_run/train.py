@@ -1,6 +1,7 @@
 """``train`` and ``resume``: from a config or a folder to a finished run."""
 
 import os
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, field
@@ -29,6 +30,8 @@ from mogd_rl._show.report import Report
 from mogd_rl._store.checkpoint import has_checkpoint, read_checkpoint
 from mogd_rl._store.files import write_atomically
 from mogd_rl._store.folder import CONFIG, choose_folder, locked, refuse_used, write_config
+
+_NEAR_FLOOR = 0.05  # of its size. Training holds a return at its floor, so it may end just below
 
 
 @dataclass(frozen=True)
@@ -172,12 +175,27 @@ def _run(config: Config, task: Task, state: Any, verbose: bool, callback: Callba
                 inherit(trainer.agent, config, read_checkpoint(config.init_from.expanduser()))
             loop.run()
     if loop.before and loop.after:
-        report.comparison(loop.before, loop.after)
+        report.comparison(loop.before, loop.after, config.at_least)
     if _ranks.index() == 0:
         from mogd_rl._show.curves import plot
 
         report.say(f"Learning curves: {plot([folder])}")
+        if trainer.done:
+            _warn_of_missed_floors(config, loop)
     return Run(folder, config, trainer.steps, trainer.agent.policy, loop.before, loop.after)
+
+
+def _warn_of_missed_floors(config: Config, loop: Loop) -> None:
+    for name, floor in config.at_least.items():
+        evaluated, trained = (loop.history.column(f"{x}return/{name}") for x in ("eval_", ""))
+        returns = evaluated if len(evaluated) else trained
+        # A floor of 0 has no size, so the way from the first return stands in for it.
+        if len(returns) and floor - returns[-1] > _NEAR_FLOOR * (abs(floor) or abs(returns[0])):
+            warnings.warn(
+                f"The floor of {floor:g} on {name!r} is not met: its mean return ends at "
+                f"{returns[-1]:.4g}. It may be out of reach. Lower it, or train for longer.",
+                stacklevel=4,
+            )
 
 
 @contextmanager

@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter
 
+from mogd_rl._config.config import make_config
 from mogd_rl._config.file import read_settings
 from mogd_rl._errors import InputError
 from mogd_rl._show.figure import figure, label
@@ -20,6 +21,7 @@ from mogd_rl._store.metrics import read_metrics
 Metrics = dict[str, np.ndarray]
 _MOST_PANELS = 24  # of returns
 _MOST_PAIRS = 6  # with more, only the worst cosine is drawn
+_FLOOR: dict[str, Any] = {"color": "C3", "ls": "--", "lw": 1}
 _DASHES = ("-", "--", ":", "-.")
 
 
@@ -39,8 +41,9 @@ def plot(
     paths = [Path(x) for x in ([folders] if isinstance(folders, str | os.PathLike) else folders)]
     if not paths:
         raise InputError("Give at least one run folder.")
-    groups = _grouped(paths)
-    runs = [run for group in groups.values() for run in group]
+    runs = [read_metrics(path) for path in paths]
+    settings = [read_settings(path / CONFIG) for path in paths]
+    groups, floors = _grouped(runs, settings), _floors(settings)
     names = _names(runs[0], "return/")
     if any(_names(run, "return/") != names for run in runs):
         raise InputError("These runs have different objectives. Plot each environment alone.")
@@ -60,11 +63,16 @@ def plot(
             for k, group in enumerate(groups.values()):
                 _curve(ax, group, f"return/{name}", color=f"C{k}", ls=_DASHES[k % 4])
                 _curve(ax, group, f"eval_return/{name}", color=f"C{k}", marker="o", ls="", ms=3)
+            for floor in floors.get(name, ()):
+                ax.axhline(floor, **_FLOOR)
         if weighted:
             _weights_and_conflict(axes[-2], axes[-1], weighted, shown)
         lines = [Line2D([], [], color=f"C{k}", ls=_DASHES[k % 4]) for k in range(len(groups))]
         lines.append(Line2D([], [], color="gray", marker="o", ls="", ms=3))
         texts = [*groups, "evaluation: most likely actions"]
+        if floors:
+            lines.append(Line2D([], [], **_FLOOR))
+            texts.append("floor")
         drawn.legend(lines, texts, loc="outside upper center", ncols=min(columns, 2), frameon=False)
     return target
 
@@ -108,10 +116,16 @@ def _names(run: Metrics, prefix: str) -> list[str]:
     return [key.removeprefix(prefix) for key in run if key.startswith(prefix)]
 
 
-def _grouped(paths: list[Path]) -> dict[str, list[Metrics]]:
+def _floors(settings: list[dict[str, Any]]) -> dict[str, set[float]]:
+    floors: dict[str, set[float]] = {}
+    for one in settings:
+        for name, floor in make_config({"at_least": one.get("at_least")}).at_least.items():
+            floors.setdefault(name, set()).add(floor)
+    return floors
+
+
+def _grouped(runs: list[Metrics], settings: list[dict[str, Any]]) -> dict[str, list[Metrics]]:
     """The runs, under a label that names the settings in which they differ."""
-    runs = [read_metrics(path) for path in paths]
-    settings = [read_settings(path / CONFIG) for path in paths]
     keys = dict.fromkeys(key for one in settings for key in one)
     for key in ("seed", "algo", "ideal", "reference"):  # a measured span varies with the seed
         keys.pop(key, None)

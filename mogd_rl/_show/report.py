@@ -2,7 +2,7 @@
 
 import sys
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 
@@ -84,17 +84,39 @@ class Report:
         with suppress(OSError):
             self.console.print(table)
 
-    def comparison(self, before: "Evaluation", after: "Evaluation") -> None:
+    def returns(
+        self,
+        columns: Mapping[str, Sequence[float]],
+        result: "Evaluation",
+        floors: Mapping[str, float],
+    ) -> None:
+        """A row for each objective, which says whether its mean return meets its floor."""
+        cells: dict[str, Sequence[Any]] = {"objective": result.objectives, **columns}
+        if floors:
+            pairs = zip(result.objectives, result.mean_return, strict=True)
+            cells["floor"] = [
+                _verdict(floors[x], value) if x in floors else "" for x, value in pairs
+            ]
+        self.table(list(cells), zip(*cells.values(), strict=True))
+
+    def comparison(
+        self, before: "Evaluation", after: "Evaluation", floors: Mapping[str, float]
+    ) -> None:
         """Each objective's mean return, untrained and trained."""
-        pairs = zip(after.objectives, before.mean_return, after.mean_return, strict=True)
-        self.table(
-            ["objective", "return before", "return after", "per step before", "per step after"],
-            [(name, a, b, a / before.mean_length, b / after.mean_length) for name, a, b in pairs],
-        )
+        results = {"before": before, "after": after}
+        columns = {f"return {when}": result.mean_return for when, result in results.items()}
+        for when, result in results.items():
+            columns[f"per step {when}"] = [x / result.mean_length for x in result.mean_return]
+        self.returns(columns, after, floors)
 
     def _safe(self, text: object) -> str:
         encoding = self.console.encoding
         return printable(text).encode(encoding, "backslashreplace").decode(encoding)
+
+
+def _verdict(floor: float, value: float) -> str:
+    outcome = "met" if value >= floor else f"missed by {number(floor - value)}"
+    return f"{number(floor)}: {outcome}"
 
 
 def number(value: float) -> str:

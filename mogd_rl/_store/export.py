@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from mogd_rl._config.config import as_preference
 from mogd_rl._envs.actions import is_choice
 from mogd_rl._envs.observations import pixel_range, shrinking
 from mogd_rl._envs.spaces import Description, Leaf
@@ -22,16 +23,23 @@ from mogd_rl._store.checkpoint import as_policy
 from mogd_rl._store.files import write_atomically
 
 
-def export(run: Policy | str | os.PathLike[str], out: str | os.PathLike[str] | None = None) -> Path:
+def export(
+    run: Policy | str | os.PathLike[str],
+    out: str | os.PathLike[str] | None = None,
+    *,
+    preference: Any = None,
+) -> Path:
     """Write the policy as one ONNX file that takes the most likely actions, and return its path.
 
     Every input and output has a leading batch axis. The inputs are ``observation``, as the
-    environment returns it, and an optional ``mask`` if the policy was trained with masks. The
-    output is ``action``. The parts of a Dict or Tuple are apart, as in ``observation.image``.
+    environment returns it, an optional ``mask`` if the policy was trained with masks, and an
+    optional ``preference`` if it is conditioned. The output is ``action``. The parts of a Dict or
+    Tuple are apart, as in ``observation.image``.
 
     Args:
         run: A run folder, or its policy.
         out: The file. By default ``policy.onnx`` in the run's folder.
+        preference: For a conditioned policy: build this one in, in place of an input.
     """
     policy = as_policy(run)
     require("onnx", "onnx", "onnxscript")
@@ -43,12 +51,15 @@ def export(run: Policy | str | os.PathLike[str], out: str | os.PathLike[str] | N
     optional: dict[str, np.ndarray] = {}
     if policy.interface.masked and "observation.action_mask" not in names:
         optional["mask"] = np.ones((1, sum(policy.decoder.choices)), dtype=bool)
+    shares = policy.shares(as_preference(preference), 1)
+    if policy.config.conditioned and preference is None:
+        optional["preference"] = shares
     # The exporter would take an axis of length 1 for a fixed one.
     inputs = tuple(torch.tensor(x.repeat(2, axis=0)) for x in (*examples, *optional.values()))
     axes = [{0: torch.export.Dim("batch")}] * len(inputs)
     with _quiet():
         program = torch.onnx.export(
-            _Whole(policy, [*names, *optional]).eval(),
+            _Whole(policy, [*names, *optional], shares).eval(),
             inputs,
             input_names=[*names, *optional],
             output_names=list(_names(policy.interface.actions, "action")),
@@ -79,14 +90,18 @@ def _names(space: Description, prefix: str) -> Iterator[str]:
 class _Whole(nn.Module):
     """`Policy.predict` in torch's operations."""
 
-    def __init__(self, policy: Policy, names: list[str]) -> None:
+    def __init__(self, policy: Policy, names: list[str], shares: np.ndarray) -> None:
         super().__init__()
-        self.policy, self.names = policy, names
+        self.policy, self.names, self.shares = policy, names, shares
         self.network = deepcopy(policy.actor.network).cpu()
 
     def forward(self, *inputs: Tensor) -> tuple[Tensor, ...]:
         policy, given = self.policy, dict(zip(self.names, inputs, strict=True))
-        outputs = self.network(self._rows(inputs[: len(policy.encoder.leaves)]))
+        rows = self._rows(inputs[: len(policy.encoder.leaves)])
+        if self.shares.size:
+            shares = given.get("preference", _floats(self.shares)).expand(rows.shape[0], -1)
+            rows = torch.cat([rows, shares / shares.sum(1, keepdim=True)], dim=1)
+        outputs = self.network(rows)
         n_numbers, mask = policy.decoder.limits.shape[1], given.get("mask")
         if policy.interface.masked and mask is None:
             mask = given["observation.action_mask"].flatten(1) != 0

@@ -24,8 +24,8 @@ _COUNTS = ("steps", "episodes")  # the columns of whole numbers
 class History:
     """The rows so far. Checkpoints hold them, so a resumed run neither repeats nor loses one."""
 
-    def __init__(self, objectives: list[str], multi_objective: bool) -> None:
-        self.objectives, self.weighted = objectives, objectives if multi_objective else []
+    def __init__(self, objectives: list[str], weighted: bool) -> None:
+        self.objectives, self.weighted = objectives, objectives if weighted else []
         self.rows: list[np.ndarray] = []  # by `columns`, with NaN for an empty cell
         self.episodes = 0
         self.finished = np.zeros(2 + len(objectives))  # since the last row
@@ -64,6 +64,11 @@ class History:
                     row["/".join([kind, *(self.weighted[int(j)] for j in positions)])] = value
         self.rows.append(self._cells(row))
         return row
+
+    def column(self, name: str) -> np.ndarray:
+        """The cells so far that are not empty."""
+        cells = np.array(self.rows)[:, self.columns.index(name)]
+        return cells[~np.isnan(cells)]
 
     def _cells(self, row: Row) -> np.ndarray:
         return np.array([row.get(column, math.nan) for column in self.columns])

@@ -28,10 +28,15 @@ def _from_format_1(state: dict[str, Any]) -> None:
     _learning_from_format_1(state)
 
 
+def config_from_format_1(config: dict[str, Any]) -> None:
+    """Add the settings that have come since, with the values that were then built in."""
+    config |= {"std_rate": 20.0 if config["optimizer"] == "adam" else 1.0, "evenness": 0.0}
+
+
 def _learning_from_format_1(state: dict[str, Any]) -> None:
     """Each network had one ``MinNormOptimizer``, which both weighed and stepped it."""
     config, agent = state["config"], state["agent"]
-    config |= {"std_rate": 20.0 if config["optimizer"] == "adam" else 1.0, "evenness": 0.0}
+    config_from_format_1(config)
     agent["policy"]["span"] = None
     actor, critic = agent.pop("actor_optimizer"), agent.pop("critic_optimizer")
     n = actor["mogd"]["n_objectives"]

@@ -10,9 +10,14 @@ from mogd_rl._show import curves
 
 
 @pytest.fixture
-def train(tmp_path, monkeypatch):
-    """A short run in a new folder. It skips the picture, which would take most of its time."""
+def no_curves(monkeypatch):
+    """Runs skip their picture, which would take most of a short one's time."""
     monkeypatch.setattr(curves, "plot", lambda folders: None)
+
+
+@pytest.fixture
+def train(tmp_path, no_curves):
+    """A short run in a new folder."""
     folders = (tmp_path / f"run{k}" for k in itertools.count())
 
     def run(callback=None, **settings):

@@ -150,6 +150,10 @@ def plus_one(env):
     return gymnasium.wrappers.TransformReward(env, lambda reward: np.add(reward, 1))
 
 
+def twice(env):
+    return gymnasium.wrappers.TransformReward(env, lambda reward: [reward, -reward])
+
+
 def dear():
     return Echo(fee=7)
 

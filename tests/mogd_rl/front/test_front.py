@@ -1,15 +1,21 @@
 import json
+import re
+import shutil
 
 import joblib
 import numpy as np
 import pytest
+import torch
 from distributed import Client
+from threadpoolctl import threadpool_info
 
 import mogd_rl
-from mogd_rl._front.aims import next_preferences, swept_weights
-from mogd_rl._front.quality import dominated
-from tests.mogd_rl.toys import TOY
+from mogd_rl._front.aims import best_aims, swept_weights
+from mogd_rl._front.quality import dominated, hypervolume
+from tests.mogd_rl.runs import ROOT, weights
+from tests.mogd_rl.toys import TOY, Circle
 
+pytestmark = pytest.mark.usefixtures("no_curves")
 CIRCLE = {"env": "tests.mogd_rl.toys:Circle-v0", "n_envs": 4, "eval_episodes": 0}
 
 
@@ -54,7 +60,12 @@ def test_without_a_folder_the_same_settings_find_their_own_again(tmp_path, monke
 def test_a_process_that_dies_loses_no_run(tmp_path):
     (tmp_path / "trap").write_text("die")
     settings = {"env": TOY, "env_kwargs": {"trap": tmp_path / "trap", "reward": [1] * 5}}
-    settings |= {"algo": "so-a2c", "n_envs": 4, "total_steps": 256, "reference": [0] * 5}
+    settings |= {
+        "algo": "so-a2c",
+        "n_envs": 4,
+        "total_steps": 256,
+        "reference": [0] * 5,
+    }
     result = mogd_rl.front(settings, 2, jobs=2, out=tmp_path / "f")
     assert not (tmp_path / "trap").exists()
     assert (len(result["points"]), result["hypervolume"]) == (2, 5**5)
@@ -72,18 +83,78 @@ def test_dask_gives_the_same_front(tmp_path):
         assert mogd_rl.front(CIRCLE, 2, total_steps=256, out=tmp_path / "dask") == alone
 
 
-def test_preferences_keep_the_correlation_of_objectives_and_stay_inside_the_reference():
-    reached = np.array([[1, 0.1, 1], [-3, 1, -3], [0.6, 0.7, 0.6]])
-    chosen = next_preferences(reached, np.empty((0, 3)), 4)
-    np.testing.assert_allclose(chosen[:, 0], chosen[:, 2])
-    assert (chosen > 0).all()
-    assert np.diff(np.sort(chosen[:, 1])).min() > 0.03
+def test_aims_go_where_the_hypervolume_is_and_later_ones_fill_the_gaps():
+    shares = np.linspace(-0.5, 1.5, 201)
+    line = np.c_[shares, 1 - shares]  # on which the best points are evenly spaced
+    first = best_aims(line, np.empty((0, 2)), 3)
+    np.testing.assert_allclose(np.sort(first[:, 0]), [0.25, 0.5, 0.75], atol=0.03)
+    more = np.sort(best_aims(line, first, 4)[:, 0])
+    np.testing.assert_allclose(more, [0.125, 0.375, 0.625, 0.875], atol=0.04)
+    assert len(np.unique(best_aims(np.ones((1, 256)), np.empty((0, 256)), 3), axis=0)) == 3
 
 
-def test_a_sweep_is_even():
-    np.testing.assert_allclose(swept_weights(2, 2), [[0.25, 0.75], [0.75, 0.25]])
+def test_a_sweep_is_even_also_when_it_grows():
+    first = swept_weights(2, 2, np.empty((0, 2)))
+    np.testing.assert_allclose(first, [[0.25, 0.75], [0.75, 0.25]])
+    added = np.sort(swept_weights(2, 3, first)[:, 0])
+    np.testing.assert_allclose(added, [1 / 12, 0.5, 11 / 12], atol=0.02)
     # Each centroid of a triangle's three equal cells has 11/18 at its corner.
-    np.testing.assert_allclose(np.sort(swept_weights(3, 3).max(axis=0)), [11 / 18] * 3, atol=0.06)
+    corners = swept_weights(3, 3, np.empty((0, 3))).max(axis=0)
+    np.testing.assert_allclose(corners, [11 / 18] * 3, atol=0.06)
+
+
+def test_one_policy_gives_a_front_whose_commands_give_its_points(cli, tmp_path):
+    flags = f"front --conditioned --env {CIRCLE['env']} --total-steps 16000 --out f".split()
+    assert cli(*flags, "--points", 2)[0] == 0
+    trained = weights(tmp_path / "f" / "policy")
+    assert cli(*flags, "--points", 41)[0] == 0
+    assert torch.equal(weights(tmp_path / "f" / "policy"), trained)
+    points = json.loads((tmp_path / "f" / "front.json").read_text())["points"]
+    assert [point["run"] for point in points] == ["policy"] * 41
+    assert hypervolume(np.array([x["mean_return"] for x in points]), [0, 0]) > 0.9 * 250 * np.pi
+    page = (tmp_path / "f" / "front.html").read_text(encoding="utf-8")
+    command = re.findall(r'"command": "mogd-rl (.*?)"', page)[10]
+    returns = json.loads(cli(*command.split(), "--json")[1])["mean_return"]
+    assert returns == pytest.approx(points[10]["mean_return"], rel=1e-4)
+
+
+def test_runs_in_parallel_may_have_workers_of_their_own(tmp_path):
+    settings = {"env": TOY, "algo": "so-a2c", "total_steps": 64, "reference": "0,-20", "workers": 1}
+    (point,) = mogd_rl.front(settings, 1, jobs=2, out=tmp_path)["points"]
+    assert point["mean_return"] == [5, -10]
+
+
+def test_the_runs_of_another_front_are_not_taken_for_this_ones(tmp_path):
+    (tmp_path / "point-03").mkdir()
+    with pytest.raises(mogd_rl.InputError, match="another front's point-03"):
+        mogd_rl.front(CIRCLE, out=tmp_path)
+
+
+def test_a_front_of_format_1_goes_on_with_its_own_settings(tmp_path):
+    folder = shutil.copytree(ROOT / "tests" / "mogd_rl" / "format-1-front", tmp_path / "f")
+    old = json.loads((folder / "plan.json").read_text())
+    given = {"env": "mogd/LQR-v0", "total_steps": 256, "out": folder, "jobs": 1}
+    given |= {"actor_hidden": 4, "critic_hidden": 4}
+    with pytest.raises(mogd_rl.InputError, match=r"begun with lr=0\.0003"):
+        mogd_rl.front(points=2, lr=0.1, **given)
+    first, second = mogd_rl.front(points=2, **given)["points"]
+    assert first["mean_return"] == old["results"]["0"]["mean_return"]
+    was, now = (mogd_rl.load(folder / point["run"]).config for point in (first, second))
+    assert now.replace(out=was.out, preference=was.preference).stored() == was.stored()
+
+
+def test_a_fronts_runs_keep_to_their_threads(tmp_path):
+    seen = set()
+
+    def watched():
+        blas = [pool for pool in threadpool_info() if pool["user_api"] == "blas"]
+        if any(tmp_path.glob("point-00/*")):
+            seen.add((torch.get_num_threads(), *(pool["num_threads"] for pool in blas)))
+        return Circle()
+
+    settings = {"algo": "so-a2c", "reference": "0,0", "total_steps": 64, "threads": 2, "jobs": 1}
+    mogd_rl.front(CIRCLE | {"env": watched}, 1, out=tmp_path, **settings)
+    assert {2} in map(set, seen)
 
 
 def test_equal_points_do_not_dominate_each_other():

@@ -14,7 +14,7 @@ from PIL import Image, ImageSequence
 import mogd_rl
 from mogd_rl import InputError
 from tests.mogd_rl import toys
-from tests.mogd_rl.envs.simulators import Echo, Gated, dear
+from tests.mogd_rl.envs.simulators import Echo, Gated, dear, twice
 from tests.mogd_rl.runs import weights
 from tests.mogd_rl.toys import SPACES, TOY
 
@@ -88,12 +88,17 @@ def test_onnx_gives_the_actions_of_predict_in_every_space(train, monkeypatch):
         np.testing.assert_allclose(array, expected, atol=atol, strict=True)
 
 
-def test_onnx_takes_a_mask_or_none(train):
-    run = train(env=Gated, env_kwargs={"source": "info"}, total_steps=64)
-    model = onnxruntime.InferenceSession(mogd_rl.export(run))
-    batch, masks = np.array([0, 1]), np.array([[1, 0, 0, 0, 1], [0, 1, 0, 1, 0]], bool)
-    assert model.run(None, {"observation": batch, "mask": masks})[0].tolist() == [[0, 1], [1, 0]]
-    assert (model.run(None, {"observation": batch})[0] == run.policy.predict(batch)[0]).all()
+def test_onnx_takes_a_mask_and_a_preference_or_neither(train):
+    settings = {"env": Gated, "env_kwargs": {"source": "info"}, "wrappers": [twice]}
+    policy = train(**settings, conditioned=True, total_steps=64, n_steps=16, lr=0.01).policy
+    model, batch = onnxruntime.InferenceSession(mogd_rl.export(policy)), np.array([0, 1])
+    masks = np.array([[1, 0, 0, 0, 1], [0, 1, 0, 1, 0]], bool)
+    rows = np.float32([[1, 3], [5, 0]])
+    for given in ({}, {"mask": masks, "preference": rows}, {"preference": rows[:1]}):
+        found = model.run(None, {"observation": batch, **given})
+        for array, expected in zip(found, policy.predict(batch, **given), strict=True):
+            np.testing.assert_allclose(array, expected, atol=1e-5)
+    assert abs(found[1] - policy.predict(batch)[1]).max() > 1e-4
 
 
 def test_a_video_has_each_state_of_each_episode(train, tmp_path):
@@ -110,6 +115,7 @@ def test_a_video_has_each_state_of_each_episode(train, tmp_path):
     [
         ("export r", 'pip install ".[onnx]"'),
         ("eval r --video a.mp4", 'pip install ".[video]"'),
+        ("eval r --preference 1,2", "--conditioned"),
         ("eval r --video a.txt", "one of .gif"),
         ("eval r --video a.gif", "render() must return an image"),
     ],

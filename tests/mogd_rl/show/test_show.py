@@ -1,5 +1,7 @@
 import csv
 import json
+import re
+import warnings
 
 import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
@@ -26,7 +28,7 @@ def test_odd_names_stay_text(cli, tmp_path):
 
 def test_plot_joins_seeds_and_tells_settings_apart(cli, tmp_path):
     for out, flags in (("a", "--seed 1"), ("b", "--seed 2"), ("c", "--lr 0.01")):
-        cli("train", *SHORT, "--out", out, *flags.split())
+        cli("train", *SHORT, "--lr", 0.0003, "--out", out, *flags.split())
     assert cli("plot", "a", "b", "c", "--out", "p.svg")[0] == 0
     drawn = (tmp_path / "p.svg").read_text(encoding="utf-8")
     for text in (
@@ -47,3 +49,20 @@ def test_tensorboard_holds_the_csv_and_the_docs_explain_each_column(train):
     for column, cell in last.items():
         assert events.Scalars(column)[-1].value == pytest.approx(float(cell), rel=1e-6)
         assert f"`{column.split('/')[0]}" in manual
+
+
+def test_floors_show_in_the_tables_the_json_and_the_curves(cli, tmp_path):
+    flags = f"--env {TOY} --total-steps 256 --at-least reward_0=4 --at-least reward_1=-8 --out r"
+    with warnings.catch_warnings(action="default"):
+        code, output, errors = cli("train", *flags.split())
+    assert code == 0
+    assert "floor of -8 on 'reward_1' is not met: its mean return ends at -10" in errors
+    assert "reward_0" not in errors
+    for table in (output, cli("eval", "r")[1]):
+        assert re.search(r"reward_0 .* 4: met\s+reward_1 .* -8: missed by 2\b", table)
+    assert json.loads(cli("eval", "r", "--json")[1])["floors"] == {
+        "reward_0": {"at_least": 4, "met": True},
+        "reward_1": {"at_least": -8, "met": False},
+    }
+    cli("plot", "r", "--out", "p.svg")
+    assert "<!-- floor -->" in (tmp_path / "p.svg").read_text(encoding="utf-8")

@@ -1,0 +1,93 @@
+"""A front of separate policies, trained in parallel."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mogd_rl._config.config import ENVIRONMENT, Config, make_config
+from mogd_rl._envs.task import Task
+from mogd_rl._front.aims import best_aims, swept_weights
+from mogd_rl._front.conditioned import survey
+from mogd_rl._front.parallel import run_all
+from mogd_rl._front.plan import EPISODES, SCOUT, FrontPlan, finished_run, point, run_name
+from mogd_rl._run.evaluate import evaluate
+from mogd_rl._show.report import Report
+from mogd_rl._store.checkpoint import has_checkpoint
+
+_SCOUTED = 200  # preferences
+_KEPT = (
+    *ENVIRONMENT,
+    "seed",
+    "total_steps",
+    "threads",
+    "device",
+    "workers",
+    "gamma",
+    "reference",
+    "ideal",
+)
+
+
+class Search:
+    """Chooses each policy's preference or weights, and trains those that are missing."""
+
+    def __init__(self, config: Config, task: Task, plan: FrontPlan, folder: Path) -> None:
+        self.config, self.task, self.plan, self.folder = config, task, plan, folder
+        self.failures: dict[str, str] = {}
+
+    def run(self, points: int, jobs: int | None, report: Report) -> list[dict[str, Any]]:
+        """The points that are finished. `failures` has the others."""
+        plan, config = self.plan, self.config
+        if not plan.span and (config.multi_objective or not config.reference):
+            report.say("Scouting the front with one conditioned policy.")
+            self._scout()
+        self.config = config.replace(**plan.span)
+        if (count := points - len(plan.aims)) > 0:
+            plan.aims += self._aims(count).round(4).tolist()
+        plan.save(self.folder)
+
+        tasks, kind = {}, "preference" if config.multi_objective else "weights"
+        for k, aim in enumerate(plan.aims):
+            out = self.folder.absolute() / run_name(k)
+            if not (str(k) in plan.results and has_checkpoint(out)):
+                plan.results.pop(str(k), None)
+                tasks[str(k)] = self.config.replace(out=out, **{kind: aim})
+        with report.progress(len(plan.results), points, "policies"):
+            for key, result in run_all(_train_point, tasks, self.task, jobs, self.failures):
+                plan.results[key] = result
+                plan.save(self.folder, lazily=True)
+                report.advance(len(plan.results), result["mean_return"])
+        plan.save(self.folder)
+        done = sorted(map(int, plan.results))
+        return [
+            {"run": run_name(k), "preference": plan.aims[k], **plan.results[str(k)]} for k in done
+        ]
+
+    def _scout(self) -> None:
+        """One run shows how far each objective reaches, and the front's shape."""
+        config, plan = self.config, self.plan
+        given = config.model_fields_set | {"gamma"}
+        settings = {key: getattr(config, key) for key in _KEPT if key in given}
+        settings |= {"conditioned": True, "eval_episodes": 0, "out": self.folder / SCOUT}
+        usual = make_config(settings)
+        if "n_envs" in given and config.n_envs < usual.n_envs:  # perhaps no more can be opened
+            n_steps = usual.n_envs * usual.n_steps // config.n_envs
+            settings |= {"n_envs": config.n_envs, "n_steps": n_steps}
+        found = survey(make_config(settings), self.task, _SCOUTED)
+        plan.guide = np.unique([one["mean_return"] for one in found.points], axis=0).tolist()
+        plan.span = {"reference": found.reference, "ideal": found.ideal}
+
+    def _aims(self, count: int) -> np.ndarray:
+        n, config = len(self.task.interface.objectives), self.config
+        taken = np.array(self.plan.aims).reshape(-1, n)
+        if not config.multi_objective:
+            return swept_weights(n, count, taken)
+        assert config.ideal and config.reference
+        guide = np.array(self.plan.guide + [x["mean_return"] for x in self.plan.results.values()])
+        gains = (guide - config.reference) / np.subtract(config.ideal, config.reference)
+        return best_aims(gains, taken, count)
+
+
+def _train_point(config: Config) -> dict[str, Any]:
+    return point(evaluate(finished_run(config), EPISODES))
