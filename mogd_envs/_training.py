@@ -9,15 +9,17 @@ _EDGE_CACHING: dict[str, Any] = {
     "gamma": 0.96,
     "gae_lambda": 0.8,
     "init_std": 0.3,
-    "std_rate": 20.0,
+    "final_std": 0.0,
     "lr": 3e-4,
     "critic_lr": 3e-3,
-    "n_epochs": 4,
-    "n_minibatches": 4,
     "actor_hidden": (128,),
     "activation": "relu",
-    "guard": True,
-    "evenness": 0.0,
 }
 
-TRAINING_SETTINGS = {"mogd/EdgeCaching-v0": _EDGE_CACHING}
+TRAINING_SETTINGS = {
+    "mogd/EdgeCaching-v0": {
+        "a2c": _EDGE_CACHING | {"std_rate": 60.0},
+        "ppo": _EDGE_CACHING
+        | {"std_rate": 15.0, "n_steps": 128, "n_epochs": 4, "n_minibatches": 4},
+    }
+}

@@ -12,7 +12,13 @@ MAX_BATCH = 2**22  # n_envs * n_steps
 FAR_SIGHTED = 0.98
 
 _DEFAULT_ENV = "mogd/EdgeCaching-v0"
-_PPO: dict[str, Any] = {"n_steps": 128, "lr": 2e-4, "critic_lr": 1e-3, "std_rate": 2.0}
+_PPO: dict[str, Any] = {
+    "n_steps": 128,
+    "lr": 6e-4,
+    "critic_lr": 1e-3,
+    "std_rate": 1.0,
+    "init_std": 1.0,
+}
 _CONDITIONED: dict[str, Any] = {
     "n_envs": 32,
     "n_steps": 32,
@@ -31,6 +37,7 @@ _PAPER: dict[str, Any] = {
     "lr": 1e-3,
     "critic_lr": 1e-3,
     "std_rate": 1.0,
+    "final_std": 0.0,
     "evenness": 0.0,
     "anneal": False,
     "loss_reduction": "sum",
@@ -65,7 +72,7 @@ class Objectives(Group):
     ideal: Numbers | None = _goal(None, "The best mean returns within reach: gain 1.")
     normalize_rewards: bool = _goal(True, "Divide each objective's units out.")
     guard: bool = _goal(True, "Give more weight to an objective whose return is slipping.")
-    evenness: float = _goal(0.75, "Share of the weight that is spread evenly.", ge=0, le=1)
+    evenness: float = _goal(0.8, "Share of the weight that is spread evenly.", ge=0, le=1)
     averaging: float = _goal(0.99, "Decay of the actor's average Jacobian.", ge=0, lt=1)
 
     @field_validator("at_least", mode="before")
@@ -100,7 +107,8 @@ class Update(Group):
     optimizer: Annotated[Literal["adam", "sgd"], Folded] = _update("adam", "The base optimizer.")
     lr: float = _update(1e-3, "The actor's learning rate.", gt=0)
     critic_lr: float = _update(3e-3, "The critic's learning rate.", gt=0)
-    std_rate: float = _update(5.0, "The rate of the actions' spread, as a multiple of lr.", ge=0)
+    std_rate: float = _update(10.0, "The rate of the actions' spread, as a multiple of lr.", ge=0)
+    final_std: float = _update(0.1, "Narrow the spread to this by the end. 0 is off.", ge=0)
     anneal: bool = _update(True, "Lower the rates and ent_coef linearly to 0.")
     loss_reduction: Annotated[Literal["mean", "sum"], Folded] = _update("mean", "Over a batch.")
     max_grad_norm: float = _update(0.5, "Clip gradients to this norm. 0 is off.", ge=0)
@@ -121,7 +129,7 @@ class Networks(Group):
     actor_hidden: Widths = _net((64, 64), "Widths of the actor's hidden layers.")
     critic_hidden: Widths = _net((64, 64), "Widths of the critic's hidden layers.")
     activation: Annotated[Literal["tanh", "relu"], Folded] = _net("tanh", "Of the hidden layers.")
-    init_std: float = _net(0.8, "First spread of continuous actions, scaled to [-1, 1].", gt=0)
+    init_std: float = _net(0.5, "First spread of continuous actions, scaled to [-1, 1].", gt=0)
     conditioned: bool = _goal(False, "Train one policy that takes the preference as an input.")
     normalize_observations: bool = _net(True, "Standardise inputs by running moments.")
 
@@ -165,7 +173,8 @@ class Learning(Networks, Update, Objectives):
         algo = str(fold(given.get("algo", "mo-ppo" if conditioned else "")))
         filled = _PPO | (_CONDITIONED if conditioned else {}) if algo.endswith("ppo") else {}
         if isinstance(env := given.get("env", _DEFAULT_ENV), str):
-            filled = filled | TRAINING_SETTINGS.get(env.removeprefix("mogd_envs:"), {})
+            own = TRAINING_SETTINGS.get(env.removeprefix("mogd_envs:"), {})
+            filled = filled | own.get("ppo" if algo.endswith("ppo") else "a2c", {})
         if "gamma" in filled and (conditioned or given.get("preference") is not None):
             filled["gamma"] = max(filled["gamma"], FAR_SIGHTED)
         if fold(given.get("preset")) == "paper":

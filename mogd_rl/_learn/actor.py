@@ -1,5 +1,7 @@
 """The actor's steps, on one advantage for each row."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -25,6 +27,10 @@ class ActorLearner:
         """Set the rates to a share of their first values."""
         rate = self.update.lr * share
         self.stepper.set_rates(rate, rate * self.update.std_rate)
+
+    def narrow(self, widest: float) -> None:
+        """Hold the spread of the actions to this."""
+        self.actor.log_std.data.clamp_(max=math.log(widest))
 
     @torch.no_grad()
     def likelihood(self, batch: Batch, outputs: Tensor | None = None) -> Likelihood:

@@ -139,7 +139,8 @@ class Agent:
 
     def diagnostics(self) -> dict[str, float]:
         """Of the latest update. Objectives go by their positions."""
-        row = self.steering.balance.optimizer.diagnostics() if self.steering else {}
+        table = self.steering.balance.optimizer.diagnostics() if self.steering else {}
+        row = {key: x for key, x in table.items() if not key.startswith(("slack/", "price/"))}
         row["critic_loss"] = float(self.critic.errors.square().mean() / 2)
         return row | {"lr": self.actor.stepper.optimizer.param_groups[0]["lr"]}
 

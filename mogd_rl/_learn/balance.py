@@ -1,5 +1,6 @@
 """The min-norm weights of the objectives, from ``MinNormOptimizer``."""
 
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mogd import MinNormOptimizer
+from mogd import LimitWarning, MinNormOptimizer
 
 
 class Balance:
@@ -32,7 +33,8 @@ class Balance:
         optimizer.backward(
             losses, values=np.full(len(losses), np.nan) if values is None else values
         )
-        optimizer.step()
+        with warnings.catch_warnings(action="ignore", category=LimitWarning):
+            optimizer.step()  # the run reports a missed floor, by its name and in its units
         optimizer.zero_grad()
         if (total := optimizer.coefficients.sum()) > 0:
             self.coefficients = optimizer.coefficients / total

@@ -15,6 +15,9 @@ from mogd_rl._learn.play import Evaluation, play
 from mogd_rl._learn.ppo import ppo
 from mogd_rl._learn.rollout import Collector, Rollout
 
+_COMPARISONS, _COMPARED_EPISODES = 16, 16  # in a steered run, but for its first quarter
+_COMPARISON_SHARE = 0.005  # of the run's steps, for each side of a comparison
+
 
 class Trainer:
     """An agent and this rank's share of the environments."""
@@ -47,13 +50,29 @@ class Trainer:
         rollout = Rollout.joined(_ranks.gather(self.collector.collect(self.settings.n_steps)))
         agent.anneal(1 - self.steps / self.total_steps)
         update(agent, rollout)
+        if last := self.settings.final_std:
+            left = 1 - self.steps / self.total_steps
+            agent.actor.narrow(last + left * max(self.settings.init_std - last, 0))
         _ranks.follow_first(agent.actor.stepper.values)  # machines may round differently
         self.steps += self.batch_size
+        if self.settings.at_least or self.settings.preference:
+            self._compare_actions()
         return rollout.finished
 
-    def evaluate(self, episodes: int, **options: Any) -> Evaluation:
+    def _compare_actions(self) -> None:
+        """Now and then, tell the steering how far the most likely actions lead the drawn ones."""
+        steering, parts = self.agent.steering, _COMPARISONS / self.total_steps
+        due = int(self.steps * parts) > int((self.steps - self.batch_size) * parts)
+        if steering and due and self.total_steps / 4 < self.steps < self.total_steps:
+            budget = int(_COMPARISON_SHARE * self.total_steps)
+            likely = self.evaluate(_COMPARED_EPISODES, seed=self.steps, budget=budget)
+            drawn = self.evaluate(likely.episodes, seed=self.steps, stochastic=True)
+            scale = self.agent.normalisers.scale
+            steering.compare(scale * likely.mean_return, scale * drawn.mean_return)
+
+    def evaluate(self, episodes: int, seed: int = 0, **options: Any) -> Evaluation:
         """`play` the current policy. Where copies are scarce, training closes its own meanwhile."""
-        game = self.agent.policy, self.task, episodes, 0, self.settings.gamma
+        game = self.agent.policy, self.task, episodes, seed, self.settings.gamma
         if self.task.most_copies is None:
             with suppress(NoMoreCopies):
                 return play(*game, **options)

@@ -14,6 +14,9 @@ from mogd_rl._policy.networks import Network
 
 Sampler = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 _NEVER = -1e9  # the logit of an option that cannot be chosen
+# An Adam step moves the outputs in proportion to the inputs' norm. A gain on the outputs lets few
+# inputs learn as fast as many. Logits have farther to go than means.
+_REACH_OF_MEANS, _REACH_OF_LOGITS = 3.0, 16.0
 
 
 class Actor(nn.Module):
@@ -30,10 +33,8 @@ class Actor(nn.Module):
         super().__init__()
         self.n_numbers, self.sizes = decoder.limits.shape[1], decoder.choices
         n_outputs, sizes = self.n_numbers + sum(self.sizes), torch.tensor(self.sizes).long()
-        # An Adam step moves the outputs in proportion to the inputs' norm. Dividing that out lets
-        # one learning rate suit two inputs and two hundred. Logits have farther to go than means.
-        reach = 10 if self.n_numbers else 16
-        gain = reach / math.sqrt(encoder.n_active) if settings.normalize_observations else 1.0
+        reach = (_REACH_OF_MEANS if self.n_numbers else _REACH_OF_LOGITS) / encoder.n_active**0.5
+        gain = max(reach, 1.0) if settings.normalize_observations else 1.0
         self.network = Network(
             encoder,
             settings.actor_hidden,

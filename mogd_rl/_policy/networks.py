@@ -31,7 +31,6 @@ _ACTIVATIONS: dict[str, Any] = {
 _SHARE_GAIN = (
     8.0  # shares of a sixth or so must move the units as much as a standardised input does
 )
-_SHIFT = 0.1  # the first spread of a shift's weights
 
 
 class Network(nn.Module):
@@ -68,10 +67,8 @@ class Network(nn.Module):
         last = _started(nn.Linear([width, *hidden][-1], n_outputs), 0.01)
         self.mlp = nn.Sequential(*layers, last)
         self.layers: list[Any] = [(layer.weight, layer.bias) for layer in self.mlp[::2]]  # type: ignore[union-attr]
-        self.films = nn.ParameterList(
-            torch.stack([torch.zeros(n_shares, n), _SHIFT * torch.randn(n_shares, n)])
-            for n in (hidden if n_shares else ())
-        )
+        widths = hidden if n_shares else ()
+        self.films = nn.ParameterList(torch.zeros(2, n_shares, width) for width in widths)
         self._films = list(self.films)
         self._size = sum(param.numel() for param in self.parameters())
 

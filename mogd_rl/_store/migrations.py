@@ -30,7 +30,8 @@ def _from_format_1(state: dict[str, Any]) -> None:
 
 def config_from_format_1(config: dict[str, Any]) -> None:
     """Add the settings that have come since, with the values that were then built in."""
-    config |= {"std_rate": 20.0 if config["optimizer"] == "adam" else 1.0, "evenness": 0.0}
+    config["std_rate"] = 20.0 if config["optimizer"] == "adam" else 1.0
+    config |= {"final_std": 0.0, "evenness": 0.0}
 
 
 def _learning_from_format_1(state: dict[str, Any]) -> None:
@@ -41,7 +42,8 @@ def _learning_from_format_1(state: dict[str, Any]) -> None:
     actor, critic = agent.pop("actor_optimizer"), agent.pop("critic_optimizer")
     n = actor["mogd"]["n_objectives"]
     even = torch.full((n,), 1 / n)
-    agent["steering"] = {"mogd": actor["mogd"], "coefficients": even, "news": [0.0] * (1 + n)}
+    silence = {"news": [0.0] * (1 + n), "lead": [0.0] * n}
+    agent["steering"] = {"mogd": actor["mogd"], "coefficients": even, **silence}
     agent["critic_balance"] = {"mogd": critic["mogd"], "coefficients": even}
     groups = 2 if len(agent["policy"]["actor"]["log_std"]) else 1
     agent["actor_stepper"], agent["critic_stepper"] = (
