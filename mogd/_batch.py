@@ -60,7 +60,9 @@ class Batch:
     version: int | None = -1  # of .grad after the last pass: None before any, -1 if unknown
     unsent: bool = False  # .grad is not yet the same on all ranks
     finite: bool | None = None  # None until .grad has been looked at
+    norm: float = 0.0  # of .grad at that time, without a GradScaler's scale
     reported: bool = False
+    approved: bool = False  # the base optimizer may step
 
     @classmethod
     def of(cls, tallies: np.ndarray, *, adds_up: bool) -> "Batch":

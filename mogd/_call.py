@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
 from functools import cached_property
 
 import numpy as np
@@ -16,6 +15,10 @@ from mogd._losses import Objectives
 from mogd._tensors import Model, stacked
 from mogd._weights import Plan
 from mogd._wrappers import Wrappers
+
+# How far two passes may differ, since a backward may round at random: as shares of a tensor's
+# gradient, and of the longest one.
+_REPEATABLE, _ROUNDING = 0.25, 1e-3
 
 
 class Call(Model):
@@ -55,7 +58,9 @@ class Call(Model):
 
     def _empty(self, loss: Tensor) -> bool:
         """Whether a NaN loss is that of a batch without labels. Divergence has a gradient."""
-        if not loss.requires_grad or is_mean_of_nothing(loss):
+        if not loss.requires_grad:  # as in validation, where only the other losses can tell
+            return any(math.isfinite(number) for number in self.numbers.values())
+        if is_mean_of_nothing(loss):
             return True
         way = routes([loss], self.features or ())
         grads = self._gradients(loss, 1.0, self._measured_at(way), way)
@@ -70,6 +75,11 @@ class Call(Model):
     def head_routes(self) -> Routes:
         """The graph above the features."""
         return routes(self.losses.values(), self.features) if self.features else self.routes
+
+    @cached_property
+    def _near_heads(self) -> Routes:
+        """Routes that keep a pass out of the trunk, unless a Function may hide a head there."""
+        return self.head_routes if self.head_routes.custom else Routes({}, set(), False)
 
     @property
     def plain(self) -> bool:
@@ -108,6 +118,29 @@ class Call(Model):
                 jacobian.add(j, self._gradients(loss, seeds[j], self.leaves, way), factors[j])
         return jacobian
 
+    def check_repeatable(self, trusted: set[str]) -> None:
+        """Refuse a new autograd.Function that uses up or overwrites what it saved."""
+        way = self.head_routes
+        if not (names := way.custom - trusted):
+            return
+        wanted = self._measured_at(way)
+        what = f"The backward of the autograd.Function {' or '.join(sorted(names))}"
+
+        def lengths(loss: Tensor) -> np.ndarray:
+            grads = self._gradients(loss, 0.5, wanted, way)
+            return np.array([float(grads[i].to_dense().norm()) for i in sorted(grads)])
+
+        for loss in self.losses.values():
+            first = lengths(loss)
+            try:
+                second = lengths(loss)
+            except (AttributeError, IndexError, KeyError, TypeError) as error:
+                raise _once_only(what) from error
+            margin = _REPEATABLE * first + _ROUNDING * first.max(initial=0.0)
+            if first.shape != second.shape or (np.abs(second - first) > margin).any():
+                raise _once_only(what)
+        trusted |= names
+
     def _measured_at(self, way: Routes) -> dict[int, Tensor]:
         if not self.features:
             return self.leaves
@@ -128,11 +161,19 @@ class Call(Model):
         retain: bool = True,
     ) -> _passes.Gradients:
         hidden = way.reentrant
-        if not (hidden and self.wrappers.ddps):
-            with self.wrappers.unnoticed():
-                grads, hidden = _passes.gradients(
-                    output, seed, wanted, self.leaves, way, retain=retain
-                )
+        try:
+            if not (hidden and self.wrappers.ddps):
+                with self.wrappers.unnoticed():
+                    grads, hidden = _passes.gradients(
+                        output, seed, wanted, self.leaves, way, retain=retain
+                    )
+        except RuntimeError as error:
+            if "_will_engine_execute_node" in str(error) and not (hidden or self.features):
+                way.reentrant = True  # a multi-grad hook, which also refuses autograd.grad
+                return self._gradients(output, seed, wanted, way, retain)
+            if "backward an extra time" in str(error):
+                raise _once_only("A selective activation checkpoint") from error
+            raise
         if hidden and self.wrappers.ddps:
             raise RuntimeError(
                 "A reentrant checkpoint, an autograd.Function or a hook runs its own backward "
@@ -179,8 +220,9 @@ class Call(Model):
         for j, loss in self.losses.items():
             head = {i: self.leaves[i] for i in owners.keys() & self.leaves.keys() if owners[i] == j}
             if missing[j] and head:
-                with _without_hooks(list(head.values())):  # they act in the weighted pass
-                    grads = self._gradients(loss, 1.0, head, self.head_routes)
+                # The parameters' own hooks act in the weighted pass.
+                with _passes.muted(leaf._backward_hooks for leaf in head.values()):
+                    grads = self._gradients(loss, 1.0, head, self._near_heads)
                 yield from ((head[i], grad * float(missing[j])) for i, grad in grads.items())
 
     def _unreached(self) -> Iterator[tuple[Tensor, Tensor]]:
@@ -202,19 +244,16 @@ class Call(Model):
                 for hook in (wanted[i]._post_accumulate_grad_hooks or {}).values():
                     hook(wanted[i])
         else:
-            choosy = others and not (way.reentrant or self.wrappers.sharded)
-            inputs = [*self.params.values(), *tensors] if choosy else None
-            total.backward(None if scale == 1 else total.new_full((), scale), retain, inputs=inputs)
+            inputs = [*self.params.values(), *tensors] if others and not way.custom else None
+            start = None if scale == 1 else total.new_full((), scale)
+            with _passes.borrowed(() if self.wrappers.sharded else others):
+                total.backward(start, retain, inputs=inputs)
             _grad_fields.materialize(self.params.values())
 
 
-@contextmanager
-def _without_hooks(leaves: list[Tensor]) -> Iterator[None]:
-    hooks = [(x._backward_hooks, dict(x._backward_hooks)) for x in leaves if x._backward_hooks]
-    for live, _ in hooks:
-        live.clear()
-    try:
-        yield
-    finally:
-        for live, kept in hooks:
-            live.update(kept)
+def _once_only(what: str) -> RuntimeError:
+    return RuntimeError(
+        f"{what} is right only once, and each loss needs a pass of its own. If it is in the trunk, "
+        "pass the trunk's output as features=. If only one loss uses it, call opt.backward with "
+        "refresh_every=1. Otherwise leave what it saved unchanged, or use a plain checkpoint."
+    )

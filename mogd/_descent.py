@@ -1,5 +1,8 @@
 """One update, in order: read the losses, measure if it is due, weigh, and pass backward."""
 
+import math
+import warnings
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -9,6 +12,7 @@ from mogd._average import Average
 from mogd._batch import Batch, tally
 from mogd._call import Call
 from mogd._columns import Columns
+from mogd._graph import TORCHS_OWN
 from mogd._ranks import Ranks
 from mogd._schedule import Schedule
 from mogd._skips import report_skip
@@ -38,6 +42,7 @@ class Descent:
         self.steps = self.skips = 0
         self.at_features = False
         self.trainable: list[int] | None = None  # the parameters that the averages are of
+        self.trusted = set(TORCHS_OWN)  # autograd.Functions that can take several passes
         self.plan: Plan | None = None  # of the last step
         self.pending: Batch | None = None
         self.preview: tuple[Average, Plan] | None = None  # of the latest call
@@ -60,6 +65,8 @@ class Descent:
 
         def on_arrival(grad: Tensor) -> None:
             self.upstream = grad.detach()
+            if self.pending and self.ranks.size == 1 and not _grad_fields.any_set(params.values()):
+                self.pending = None  # model.zero_grad() has come since combine
             if waiting:
                 self._join(waiting.pop())
             if self.ranks.size > 1:
@@ -115,13 +122,28 @@ class Descent:
             self._settle(batch, model)
         elif batch.unsent:
             _grad_fields.average(list(model.params.values()), self.ranks)
-        self._inspect(batch, model, scaled=False)
+        if not batch.finite:
+            self._inspect(batch, model, scaled=False)
         if batch.finite and batch.jacobian and not batch.measurement:
             self._measure(batch, model)
-        return bool(batch.finite and batch.live.any())
+        # Looked at again, since the script may have clipped the gradient.
+        if batch.finite and batch.norm > (most := self.schedule.largest_norm()):
+            _grad_fields.shrink(model.params.values(), most / max(self._norm(model), most))
+        batch.approved = bool(batch.finite and batch.live.any())
+        return batch.approved
 
-    def commit(self) -> None:
-        """Learn from the pending step."""
+    def notice_step(self, *_: object) -> None:
+        """A hook on the base optimizer's step, which is easily called in place of ours."""
+        if self.pending and not self.pending.approved:
+            warnings.warn(
+                "The wrapped optimizer was stepped directly, so MinNormOptimizer learns nothing, "
+                "and its limits do not act. Call step() on the MinNormOptimizer, and hand that "
+                "to your trainer.",
+                stacklevel=4,
+            )
+
+    def commit(self, lr: float) -> None:
+        """Learn from the pending step, which was taken at this rate."""
         batch, steering = self.pending, self.steering
         assert batch and batch.plan
         new, taken = batch.measurement, np.zeros(self.n, dtype=bool)
@@ -131,13 +153,13 @@ class Descent:
             self.average, taken = batch.average, new.taken
             if self.averaging:
                 self.columns.blend(new, self.average.rates)
-        self.schedule.advance(self.steps, batch.means, batch.live, taken)
+        self.schedule.advance(self.steps, batch.means, batch.live, taken, batch.norm)
         self.plan = batch.plan.among(batch.live)
         self.steps, self.skips = self.steps + 1, 0
         self.discard()
         steering.note_source(batch.has_values)
         values = batch.values(measured=bool(steering.measured))
-        steering.update(values, self.average, batch.plan, self.steps)
+        steering.update(values, self.average, batch.plan, self.steps, lr)
 
     def discard(self) -> None:
         """Forget the pending step."""
@@ -159,10 +181,9 @@ class Descent:
 
         average = (earlier and earlier.average) or self.average
         batch.jumped = batch.live & schedule.jumped(batch.totals)
-        news = (batch.jumped & ~earlier.jumped if earlier else batch.jumped) | (
-            batch.live & (average.counts == 0) & ~average.silent
-        )
         due = self.skips > 1 or (batch.live & schedule.clock.due).any()  # skips want a culprit
+        unknown = batch.live & (average.counts == 0) & (due | ~average.silent)
+        news = unknown | (batch.jumped & ~earlier.jumped if earlier else batch.jumped)
         # Weights of earlier steps are the same for each call of this one, and free of its noise.
         standing = schedule.every is None or (self.at_features and self.averaging > 0)
         at_once = bool(news.any() or (due and not standing) or (earlier and earlier.reweighs))
@@ -198,6 +219,8 @@ class Descent:
             lengths = np.where(lengths > 0, lengths, np.abs(batch.totals))
             usable = self.steering.normalize & np.isfinite(lengths) & (lengths > 0)
             seeds = 2 ** np.floor(np.log2(upstream / self.n / np.where(usable, lengths, 1.0)))
+        if retain:
+            call.check_repeatable(self.trusted)
         whole = batch.reweighs or not self.columns.sketched or self.schedule.every == 1
         batch.jacobian = call.jacobian(seeds, batch.shares, whole=whole, retain=retain)
 
@@ -215,7 +238,7 @@ class Descent:
     def _restarts(self, batch: Batch) -> np.ndarray:
         """The objectives whose loss and gradient both have a new scale."""
         assert batch.measurement
-        changed = batch.jumped | self.schedule.clock.drifted
+        changed = batch.jumped | self.schedule.drifted(batch.means)
         return changed & self.average.rescaled(batch.measurement)
 
     def _weigh(self, batch: Batch, model: Model, *, at_once: bool) -> None:
@@ -270,22 +293,29 @@ class Descent:
     def _inspect(self, batch: Batch, model: Model, *, scaled: bool) -> None:
         """Find out whether the step can be taken, and report it if not."""
         params = model.params.values()
-        unreached = not (self.at_features and batch.live.any()) and not _grad_fields.any_set(params)
-        if unreached and batch.calls.any() and not (self.steps or self.wrappers.sharded):
+        excused = self.steps or self.wrappers.sharded or (self.at_features and batch.live.any())
+        if not (excused or _grad_fields.any_set(params)) and batch.calls.any():
             raise RuntimeError(
                 "No loss has a gradient at the optimizer's parameters. Build the optimizer from "
                 "the model that computes the losses, and avoid .item(), .detach() and no_grad()."
             )
         sane = bool(np.isfinite(batch.totals).all())
         if batch.finite is None:
-            batch.finite = batch.plan is not None and _grad_fields.finite(params)
-            if self.wrappers.sharded:
-                batch.finite = not self.ranks.mean_array([not batch.finite], model.device)[0]
+            batch.norm = self._norm(model) / batch.scale
+            batch.finite = sane and batch.plan is not None and math.isfinite(batch.norm)
         # Gradients that overflow are how a GradScaler finds its scale.
         if not (batch.finite or (scaled and sane)):
             if batch.jacobian and not batch.measurement:
                 self._measure(batch, model)
             self._report(batch)
+
+    def _norm(self, model: Model) -> float:
+        norm = _grad_fields.norm(model.params.values())
+        if self.wrappers.sharded:
+            return math.sqrt(
+                self.ranks.size * self.ranks.mean_array([norm * norm], model.device)[0]
+            )
+        return norm
 
     def _report(self, batch: Batch) -> None:
         if not (batch.reported or (self.pending and self.pending.reported)):

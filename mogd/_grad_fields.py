@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from mogd._ranks import Ranks
+from mogd._tensors import as_real, stacked, widest_float
 
 
 def add(grads: Mapping[int, Tensor], params: Mapping[int, Tensor], *, fresh: bool) -> None:
@@ -56,16 +57,23 @@ def any_nonzero(params: Iterable[Tensor]) -> bool:
     return any(bool(_local(param.grad).any()) for param in params if param.grad is not None)
 
 
-def finite(params: Iterable[Tensor]) -> bool:
-    """Whether this rank's gradients are free of NaN and inf."""
-    grads = [_local(param.grad) for param in params if param.grad is not None]
+def norm(params: Iterable[Tensor]) -> float:
+    """The norm of this rank's gradients. It is finite if all their entries are."""
+    grads = [_local(grad) for param in params if (grad := param.grad) is not None]
     if not grads:
-        return True
-    norms = torch._foreach_norm(grads)
-    device = norms[0].device
-    total = torch.stack([norm if norm.device == device else norm.to(device) for norm in norms])
-    # A norm can overflow where no entry does.
-    return math.isfinite(total.sum()) or all(bool(grad.isfinite().all()) for grad in grads)
+        return 0.0
+    total = math.hypot(*stacked(list(torch._foreach_norm(grads)), grads[0].device).tolist())
+    if math.isinf(total):  # a norm can overflow where no entry does
+        wide = [as_real(grad).to(widest_float(grad.device)) for grad in grads]
+        total = math.hypot(*(float(grad.norm()) for grad in wide))
+    return total
+
+
+def shrink(params: Iterable[Tensor], factor: float) -> None:
+    """Multiply the gradients."""
+    for param in params:
+        if param.grad is not None:
+            param.grad.mul_(factor)
 
 
 def _local(grad: Tensor) -> Tensor:

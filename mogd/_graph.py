@@ -9,6 +9,8 @@ from torch import Tensor, nn
 from torch.autograd.function import BackwardCFunction
 from torch.autograd.graph import get_gradient_edge
 
+TORCHS_OWN = {"CheckpointFunction", "CompiledFunction", "_DDPSink", "RegisterPostBackwardFunction"}
+
 _LEAF = torch._C._functions.AccumulateGrad  # type: ignore[attr-defined]
 
 
@@ -17,7 +19,7 @@ class Routes:
     """The part of a graph between some losses and its leaves, or the features."""
 
     leaves: dict[int, Tensor]  # by id
-    custom: bool  # an autograd.Function is on the way, which may run a pass of its own
+    custom: set[str]  # the autograd.Functions on the way: each may run a pass of its own
     reentrant: bool  # one of them refuses to run under autograd.grad
 
     def outsiders(self, own: Iterable[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
@@ -32,13 +34,14 @@ class Routes:
 def routes(outputs: Iterable[Tensor], features: Sequence[Tensor] = ()) -> Routes:
     """Walk the graph. With ``features``, all that lies below them is left out."""
     trunk = set(_nodes(features, set()))
-    found = Routes({}, False, False)
+    found = Routes({}, set(), False)
     for node in _nodes(outputs, trunk):
         if type(node) is _LEAF:
             found.leaves[id(node.variable)] = node.variable
         elif isinstance(node, BackwardCFunction):
-            found.custom = True
-            found.reentrant |= "checkpoint" in type(node).__name__.lower()
+            name = node._forward_cls.__name__  # type: ignore[attr-defined]
+            found.custom.add(name)
+            found.reentrant |= "checkpoint" in name.lower()
     return found
 
 

@@ -17,11 +17,13 @@ from mogd._progress import Progress, share
 _ALARM = 0.05  # the share of its size that a value may give back before the guard acts
 _OPPOSED = -0.1  # a rise is not the weights' doing unless some cosine is below this
 _DOUBT = 2.0  # standard errors: a lucky value could never be won back
+_CONFIRM = 3  # measurements that a rise must last, since a gradient's length is heard of late
 _WARM_UP = 8  # values that tell the noise, before one can count as the best
 _SINK = 0.05  # how fast the best value's power follows a lower one: the average lags at first
 _GROWN = 1.5  # a power that has grown by more than this, its own noise, takes a boost back
 _OWED = 0.4  # an objective that has gained nothing is brought this share below its start
 _PROPORTIONAL, _INTEGRAL = 4.0, 0.02  # of a boost's logarithm, for a shortfall of the whole size
+_LEEWAY = 3.0  # the largest boost that makes up for a limit's push
 _MOST = 30.0  # the largest boost: a smaller signal cannot be told from none
 # A value may have risen for outside reasons. So a boost must close a share of the shortfall in each
 # trial of so many values. Otherwise it ends, and the next alarm takes a rise that is larger.
@@ -34,6 +36,7 @@ class Record:
 
     best: np.ndarray
     best_power: np.ndarray  # the gradient's mean square when the value was at its best
+    calm: np.ndarray  # the count of measurements when nothing was last amiss
     goal: np.ndarray  # where a boosted objective is brought to
     integral: np.ndarray
     boost: np.ndarray  # the logarithm of a weight's factor
@@ -44,7 +47,7 @@ class Record:
     @classmethod
     def empty(cls, n: int) -> "Record":
         """Before the first value."""
-        return cls(np.full(n, np.inf), *np.zeros((7, n)))
+        return cls(np.full(n, np.inf), *np.zeros((8, n)))
 
 
 class Guard:
@@ -67,13 +70,15 @@ class Guard:
         record.best_power = np.where(better, powers, sunk)
         lost = now.smoothed - doubt - record.best
         margin = _ALARM / self.strength * _BACK_OFF**record.failures * sizes
-        active = record.boost > 0
+        active, calm = record.boost > 0, record.calm
+        record.calm = np.where(news, average.counts, calm)
         if not (active | (lost > margin)).any():
             return
 
         growth, level = share(powers, record.best_power), np.abs(now.smoothed)
-        alarmed = ready & ~active & (lost - np.maximum(growth - 1, 0.0) * level > margin)
-        alarmed &= average.cosines.min(axis=1) < _OPPOSED
+        amiss = ready & ~active & (lost - np.maximum(growth - 1, 0.0) * level > margin)
+        record.calm = np.where(amiss, calm, record.calm)
+        alarmed = amiss & (average.counts >= calm + _CONFIRM) & (average.cosines.min(1) < _OPPOSED)
         owed = np.where(record.failures, np.inf, now.start - _OWED * np.abs(now.start))
         record.goal = np.where(alarmed, np.minimum(record.best, owed), record.goal)
         active |= alarmed
@@ -82,11 +87,17 @@ class Guard:
         self.follow(behind, average, ready)
         self._judge(behind, share(doubt, sizes), ready & active, alarmed)
 
-    def follow(self, behind: np.ndarray, average: Average, news: np.ndarray) -> None:
-        """Move the boosts by the shortfalls, which are shares of the values' sizes."""
+    def follow(
+        self, behind: np.ndarray, average: Average, news: np.ndarray, *, leeway: bool = False
+    ) -> None:
+        """Move the boosts by the shortfalls, which are shares of the values' sizes.
+
+        ``leeway`` allows a boost without noise, for when a limit pushes on the objectives unevenly.
+        """
         record = self.record
         # Noise has cost an objective the root of its signal share. It gets back up to twice that.
         most = np.log(np.clip(2 / np.sqrt(np.clip(average.shares, _MOST**-2, 1)) - 1, 1, _MOST))
+        most = np.maximum(most, leeway * np.log(_LEEWAY))
         integral = np.clip(record.integral + self.strength * _INTEGRAL * behind, 0, most)
         record.integral = np.where(news, integral, record.integral)
         record.boost = np.where(

@@ -4,27 +4,31 @@ import copy
 import math
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from mogd._arrays import from_lists, to_lists
+from mogd._arrays import from_lists, restarted, to_lists
 from mogd._losses import Objectives
 from mogd._progress import share
 
 Given = Mapping[Any, float | None] | Sequence[float | None] | None
 
 # The error is the excess over its own root mean square, so it has no units and a limit may be 0.
-_SPREAD_RATE = 0.01
-_PROPORTIONAL, _SMOOTHING = 0.3, 0.1
+_SPREAD_RATE = 0.05  # it must forget a far start soon, or an overshoot would hardly count
+_LARGEST_ERROR = 10.0  # wide enough to leave a skewed value's mean unbiased
+_PROPORTIONAL, _SMOOTHING = 0.8, 0.25
+_TREND_RATE = 0.08  # of a second, slower mean of the excess: their difference is its trend
+_HORIZON, _CLEAR = 150, 0.5  # the integral rests while a clear error will be gone in so many steps
 # The integral's rate starts high, to find the multiplier's size, and falls to a quiet one.
-_RATE, _SEARCH, _SEARCH_STEPS = 0.01, 2.0, 20
+_RATE, _SEARCH, _SEARCH_STEPS = 0.01, 1.0, 20
 _LONGEST_GAP = 16  # steps for which a value that comes rarely may count
+_PRICE_RATE = 0.02  # long enough to span a swing of the multiplier
 _MOST = 100.0  # the largest multiplier: the other objectives then have a hundredth of the say
-_PATIENCE = 100  # steps at that multiplier, in which the excess must fall to...
-_HEADWAY = 0.9  # ...this share
+_PRESSED, _PATIENCE = 15.0, 100  # in so many steps above this multiplier, the excess must...
+_HEADWAY = 0.9  # ...fall to this share
 _WAIT = 500  # steps without any value, before that is reported
 
 
@@ -34,23 +38,24 @@ class LimitWarning(RuntimeWarning):
 
 @dataclass
 class Control:
-    """The controllers' memory. It is all zeros for an objective without a limit."""
+    """The controllers' memory."""
 
     age: np.ndarray  # steps with this limit, up to its latest value
     gap: np.ndarray  # steps since then
     spread: np.ndarray  # mean square of the excess
     error: np.ndarray  # smoothed
     excess: np.ndarray  # smoothed, in the objective's units
+    slow: np.ndarray  # smoothed again
     integral: np.ndarray
-    price: np.ndarray
-    stuck: np.ndarray  # steps at the largest multiplier
+    say: np.ndarray  # each objective's mean part in the steps. Their ratios are the prices
+    stuck: np.ndarray  # steps at a large multiplier without headway
     mark: np.ndarray  # the excess when they began
     warned: np.ndarray
 
     @classmethod
     def empty(cls, n: int) -> "Control":
         """Before the first value."""
-        return cls(*np.zeros((10, n)))
+        return cls(*np.zeros((11, n)))
 
 
 class Limits:
@@ -90,11 +95,11 @@ class Limits:
         control, moved, self.limited = self.control, bounds != self.bounds, np.isfinite(bounds)
         kept = self.limited & np.isfinite(self.bounds)
         shift = np.subtract(self.bounds, bounds, out=np.zeros_like(bounds), where=kept)
-        control.excess = control.excess + shift
+        control.excess, control.slow = control.excess + shift, control.slow + shift
         far = np.abs(shift) > np.sqrt(control.spread)
         control.age = np.where(far, np.minimum(control.age, 1), control.age)
         control.stuck, control.warned = control.stuck * ~moved, control.warned * ~far
-        self.control = Control(*(array * kept for array in vars(control).values()))
+        self.control = replace(restarted(control, ~kept), say=control.say)
         self.bounds, self.placed = bounds, copy.copy(given)
 
     def restart(self) -> None:
@@ -104,32 +109,40 @@ class Limits:
     @property
     def multipliers(self) -> np.ndarray:
         """Each limited objective's say, where all the others together have 1."""
-        return np.maximum(self.control.integral + _PROPORTIONAL * self.control.error, 0.0)
+        integral, error = self.control.integral, self.control.error
+        return np.maximum(integral + _PROPORTIONAL * error * np.maximum(integral, 1), 0.0)
 
-    def update(self, values: np.ndarray, coefficients: np.ndarray) -> None:
-        """Take in a step's values (NaN is no news), and the coefficients that it used."""
+    def update(self, values: np.ndarray, moves: np.ndarray) -> None:
+        """Take in a step's values (NaN is no news), and its coefficients times its rate."""
         now, news = self.control, self.limited & ~np.isnan(values)
         now.gap = now.gap + self.limited
         steps = np.minimum(now.gap, np.where(now.age > 0, _LONGEST_GAP, 1)) * news
         now.age, now.gap = now.age + steps, now.gap * ~news
         excess = np.where(news, values - np.where(news, self.bounds, 0.0), 0.0)
 
-        def rate(least: float) -> np.ndarray:
-            return np.minimum(steps * np.maximum(least, 1 / np.maximum(now.age, 1)), 1.0)
-
-        now.spread = now.spread + rate(_SPREAD_RATE) * (excess**2 - now.spread)
-        error, smoothing = share(excess, np.sqrt(now.spread)), rate(_SMOOTHING)
+        newest = 1 / np.maximum(now.age, 1)
+        rates = np.array([[_SPREAD_RATE], [_SMOOTHING], [_TREND_RATE]])
+        widening, smoothing, slowly = np.minimum(steps * np.maximum(rates, newest), 1.0)
+        # The spread before this value: with it, large values would count for less than small ones.
+        usual = np.where(now.age > 1, np.sqrt(now.spread), np.abs(excess))
+        error = share(excess, np.maximum(usual, np.abs(excess) / _LARGEST_ERROR))
+        now.spread = now.spread + np.minimum(widening, np.maximum(newest, _SMOOTHING)) * (
+            excess**2 - now.spread
+        )
         now.error = now.error + smoothing * (error - now.error)
         now.excess = now.excess + smoothing * (excess - now.excess)
+        now.slow = now.slow + slowly * (now.excess - now.slow)
+        ahead = now.excess + _HORIZON * _TREND_RATE * (now.excess - now.slow)
+        resting = (ahead * now.excess < 0) & (np.abs(now.error) > _CLEAR)
         pace = steps * np.maximum(_RATE, _SEARCH / (now.age + _SEARCH_STEPS))
-        now.integral = np.clip(now.integral + pace * error * np.maximum(now.integral, 1), 0, _MOST)
-        if (others := coefficients[~self.limited].sum()) > 0:
-            now.price = now.price + np.minimum(2 * pace, 1) * (coefficients / others - now.price)
+        change = pace * ~resting * error * np.maximum(now.integral, 1)
+        now.integral = np.clip(now.integral + change, 0, _MOST)
+        now.say = now.say + _PRICE_RATE * (moves - now.say)
         self._watch(steps)
 
     def _watch(self, steps: np.ndarray) -> None:
         now = self.control
-        pressed = (now.integral > _MOST / 2) & (now.excess > 0)
+        pressed = (now.integral > _PRESSED) & (now.excess > 0)
         going = (now.stuck == 0) | (now.excess < _HEADWAY * now.mark)
         now.mark = np.where(going, now.excess, now.mark)
         now.stuck = (now.stuck * ~going + steps) * pressed
@@ -149,9 +162,10 @@ class Limits:
     def table(self) -> dict[str, float]:
         """Each limit's slack and price."""
         now, names, table = self.control, self.objectives.names, {}
+        others = now.say[~self.limited].sum()
         for j in np.flatnonzero(self.limited):
-            table[f"slack/{names[j]}"] = float(-now.excess[j]) if now.age[j] else math.nan
-            table[f"price/{names[j]}"] = float(now.price[j])
+            table[f"slack/{names[j]}"] = float(-now.slow[j]) if now.age[j] else math.nan
+            table[f"price/{names[j]}"] = float(now.say[j] / others) if others > 0 else 0.0
         return table
 
     def state_dict(self) -> dict[str, Any] | None:

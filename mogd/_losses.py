@@ -78,9 +78,9 @@ class Objectives:
     def _scalar(self, j: int, item: Any, what: str = "loss") -> Tensor | None:
         if item is None:
             return None
-        if isinstance(item, Real):
-            return torch.tensor(float(item), dtype=torch.float64, device="cpu")
         if not isinstance(item, Tensor):
+            if isinstance(item, Real):
+                return torch.tensor(float(item), dtype=torch.float64, device="cpu")
             raise TypeError(
                 f"The {what} of {self.label(j)} is a {type(item).__name__}. Pass a scalar tensor."
             )

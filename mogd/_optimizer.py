@@ -128,6 +128,9 @@ class MinNormOptimizer(Optimizer):
         self._descent = Descent(steering, float(averaging), every, Ranks(process_group))
         refuse_flattened(self._params())
         _passes.allow_repeated_passes()
+        for each in members(self.base):
+            if hasattr(each, "_optimizer_step_pre_hooks"):
+                each.register_step_pre_hook(self._descent.notice_step)
         if step_size is not None:
             step_size._check_length(n)
             for each in members(self.base):
@@ -247,7 +250,7 @@ class MinNormOptimizer(Optimizer):
                     for group in self.param_groups:
                         group["lr"] = rate
                 self.base.step()
-                descent.commit()
+                descent.commit(float(self.param_groups[0].get("lr") or 0))
         finally:
             descent.discard()
         return result

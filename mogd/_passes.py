@@ -1,11 +1,12 @@
 """The backward passes: those that measure one loss, and the weighted one that trains."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from mogd._graph import Routes
 
@@ -28,14 +29,15 @@ def gradients(
     """
     inputs = {id(x): x for x in wanted.values()}
     # Autograd skips what leads to no input, and a hidden route may start from any leaf.
-    inputs |= {key: x for key, x in routes.leaves.items() if routes.custom or x._backward_hooks}
+    for key, leaf in routes.leaves.items():
+        if routes.custom or leaf._backward_hooks or not isinstance(leaf, nn.Parameter):
+            inputs[key] = leaf
     watched = [x for x in wanted.values() if x.retains_grad]
-    borrowed = [(x, x.grad) for x in (*params.values(), *routes.leaves.values(), *watched)]
     start = None if seed == 1 else output.new_full((), seed)
-    try:
-        for x, grad in borrowed:
-            if grad is not None:
-                x.grad = None
+    with (
+        borrowed([*params.values(), *routes.leaves.values(), *watched]),
+        muted(p._post_accumulate_grad_hooks for p in params.values()),
+    ):
         direct: dict[int, Tensor | None] = {}
         if routes.reentrant:
             torch.autograd.backward(output, start, retain)
@@ -43,15 +45,39 @@ def gradients(
             tensors = list(inputs.values())
             found = torch.autograd.grad(output, tensors, start, retain, allow_unused=True)
             direct = dict(zip(inputs, found, strict=True))
-        grads = {i: g for i, x in wanted.items() if (g := direct.get(id(x))) is not None}
         hidden = {i: x.grad for i, x in params.items() if x.grad is not None}
-        for i in hidden.keys() & wanted.keys():
-            grads[i] = grads[i] + hidden[i] if i in grads else hidden[i]
-        return grads, bool(hidden)
+    grads = {i: g for i, x in wanted.items() if (g := direct.get(id(x))) is not None}
+    for i in hidden.keys() & wanted.keys():
+        grads[i] = grads[i] + hidden[i] if i in grads else hidden[i]
+    return grads, bool(hidden)
+
+
+@contextmanager
+def borrowed(tensors: Iterable[Tensor]) -> Iterator[None]:
+    """Empty each ``.grad``, and put it back afterwards."""
+    kept = [(x, x.grad) for x in tensors]
+    try:
+        for x, grad in kept:
+            if grad is not None:
+                x.grad = None
+        yield
     finally:
-        for x, grad in borrowed:
+        for x, grad in kept:
             if x.grad is not grad:
                 x.grad = grad
+
+
+@contextmanager
+def muted(tables: Iterable[dict[Any, Any] | None]) -> Iterator[None]:
+    """Empty these tables of hooks, and fill them again afterwards."""
+    kept = [(table, dict(table)) for table in tables if table]
+    try:
+        for table, _ in kept:
+            table.clear()
+        yield
+    finally:
+        for table, hooks in kept:
+            table.update(hooks)
 
 
 def weighted(

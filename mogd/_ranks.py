@@ -11,6 +11,8 @@ from torch import Tensor
 
 from mogd._tensors import widest_float
 
+_AVAILABLE = dist.is_available()
+
 
 @dataclass
 class Ranks:
@@ -50,4 +52,4 @@ class Ranks:
 
 def running() -> bool:
     """Whether ``torch.distributed`` has been started."""
-    return dist.is_available() and dist.is_initialized()
+    return _AVAILABLE and dist.is_initialized()

@@ -1,17 +1,21 @@
 """When the Jacobian is measured. Every other step is one pass with the standing weights."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
+from mogd._weights import OUTPUT_NORM
+
 # A measurement takes a pass for each objective. At these intervals it adds about a tenth to a run.
-_LEAST_INTERVAL, _INTERVAL_PER_OBJECTIVE = 16, 4
+_LEAST_INTERVAL, _INTERVAL_PER_OBJECTIVE = 20, 4
 _EARLY_STEPS = 3  # gradients change fastest at first. Later, each interval is half the run so far
 _REACH = 8  # a spaced measurement moves the averages as far as this many steps would
 _DRIFT = np.log(3.0)  # a loss that has changed by this factor is measured on the next step
 _JUMP = np.log(10.0)  # one that has grown by this factor is measured before it is used
 _NOISE_MARGIN = 4.0  # mean changes from step to step, within which a change is no news
 _NOISE_RATE = 0.05
+_SPIKE = 10.0  # a gradient so many times its usual norm shows that a coefficient is out of date
 _FARTHEST = 50.0  # how far a loss of zero counts as being from any other, in logarithms
 
 
@@ -26,12 +30,14 @@ class Clock:
     anchor: np.ndarray  # the size at the last measurement
     last: np.ndarray
     noise: np.ndarray  # the mean change from one step to the next
+    norm: np.ndarray  # the usual one of .grad. One number
 
     @classmethod
     def empty(cls, n: int) -> "Clock":
         """Before the first step."""
         flags, never = (np.ones(n, dtype=bool), np.zeros(n, dtype=bool)), np.full(n, -np.inf)
-        return cls(np.array(0), *flags, never, np.full(n, np.nan), np.full(n, np.nan), np.zeros(n))
+        unknown = np.full((2, n), np.nan)
+        return cls(np.array(0), *flags, never, unknown[0], unknown[1], np.zeros(n), np.array(0.0))
 
 
 class Schedule:
@@ -51,17 +57,36 @@ class Schedule:
             return np.zeros(self.n, dtype=bool)
         return _size(losses) - clock.anchor > np.maximum(_JUMP, _NOISE_MARGIN * clock.noise)
 
+    def drifted(self, losses: np.ndarray) -> np.ndarray:
+        """Losses whose size has changed since they were last measured."""
+        return self.clock.drifted | self._far(_size(losses))
+
+    def _far(self, sizes: np.ndarray) -> np.ndarray:
+        margin = np.maximum(_DRIFT, _NOISE_MARGIN * self.clock.noise)
+        return np.minimum(np.abs(sizes - self.clock.anchor), _FARTHEST) > margin
+
+    def largest_norm(self) -> float:
+        """A gradient beyond this is cut down to it. A spike would damp Adam for a long time."""
+        usual = float(self.clock.norm)
+        return math.inf if self.every or not usual else _SPIKE * max(usual, OUTPUT_NORM)
+
     def recent(self, steps: int) -> np.ndarray:
         """Objectives that had a loss lately. Tasks that take turns are weighed as one set."""
         return self.clock.seen >= steps - (0 if self.every else self.n - 1)
 
-    def advance(self, steps: int, losses: np.ndarray, live: np.ndarray, taken: np.ndarray) -> None:
+    def advance(
+        self, steps: int, losses: np.ndarray, live: np.ndarray, taken: np.ndarray, norm: float
+    ) -> None:
         """End step number ``steps``, in which ``live`` had these losses and ``taken`` a pass."""
         clock = self.clock
         clock.seen = np.where(live, steps, clock.seen)
         clock.due = clock.due & ~taken
         if not self.every:
             self._watch(_size(losses), live, taken)
+            most, usual = self.largest_norm(), float(clock.norm) or norm
+            clock.norm = np.array(usual + _NOISE_RATE * (min(norm, most) - usual))
+            if norm > most:
+                clock.due, clock.drifted = np.ones(self.n, dtype=bool), clock.drifted | live
         if steps >= clock.next:
             clock.next = np.array(steps + self._interval(steps))
         if steps + 1 >= clock.next:
@@ -73,17 +98,17 @@ class Schedule:
 
     def _watch(self, sizes: np.ndarray, live: np.ndarray, taken: np.ndarray) -> None:
         clock = self.clock
-        margin = np.maximum(_DRIFT, _NOISE_MARGIN * clock.noise)
-        change = np.minimum(np.abs(sizes - clock.last), margin)  # one jump is not noise
+        clock.anchor = np.where(taken, sizes, clock.anchor)
+        drifted = live & self._far(sizes)
+        clock.drifted = drifted | (clock.drifted & ~taken)
+        if drifted.any():
+            clock.due = np.ones(self.n, dtype=bool)
+        most = np.maximum(_DRIFT, _NOISE_MARGIN * clock.noise)  # one jump is not noise
+        change = np.minimum(np.abs(sizes - clock.last), most)
         clock.noise = clock.noise + _NOISE_RATE * np.where(
             live & (change >= 0), change - clock.noise, 0
         )
         clock.last = np.where(live, sizes, clock.last)
-        clock.anchor = np.where(taken, sizes, clock.anchor)
-        drifted = live & (np.minimum(np.abs(sizes - clock.anchor), _FARTHEST) > margin)
-        clock.drifted = drifted | (clock.drifted & ~taken)
-        if drifted.any():
-            clock.due = np.ones(self.n, dtype=bool)
 
 
 def _size(losses: np.ndarray) -> np.ndarray:

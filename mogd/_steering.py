@@ -18,6 +18,7 @@ from mogd._stall import WINDOW, Watch
 from mogd._weights import Plan, Weighting, make_plan, min_norm
 
 _PREFERENCE_GAIN = 10.0  # a disproportion of 0.2 gives all the weight to one of two opposed losses
+_NO_RATE = 1e-30  # stands in for a rate of zero, so that such steps count if there are no others
 
 
 class Steering:
@@ -114,11 +115,14 @@ class Steering:
         if self.preference is None:  # its gains count from the first value
             self.progress = restarted(self.progress, which)
 
-    def update(self, values: np.ndarray, average: Average, plan: Plan, steps: int) -> None:
+    def update(
+        self, values: np.ndarray, average: Average, plan: Plan, steps: int, lr: float
+    ) -> None:
         """Take in the values of step number ``steps``. NaN is no news."""
         limited = self.limits.limited
         if limited.any():
-            self.limits.update(values, plan.shared)
+            # At a rate near zero the multipliers drift, and say nothing of the prices.
+            self.limits.update(values, plan.shared * max(lr, _NO_RATE))
         if not self.guard:
             return
         news, sizes = ~(np.isnan(values) | limited), self._sizes()
@@ -126,7 +130,9 @@ class Steering:
         if self.preference is not None:
             self._solved, behind = None, self._disproportions()
             if news.any():
-                self.guard.follow(behind - behind[~limited].mean(), average, news)
+                self.guard.follow(
+                    behind - behind[~limited].mean(), average, news, leeway=limited.any()
+                )
             return
         self.guard.hold(self.progress, sizes, average, news)
         if steps % WINDOW == 0 and not (self.measured or limited.any()):

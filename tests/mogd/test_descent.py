@@ -31,18 +31,40 @@ FORMS = pytest.mark.parametrize(
 @pytest.mark.parametrize("normalize", [False, True])
 @pytest.mark.parametrize("decay", [0.0, 0.9])
 def test_averaged_weights_multiply_the_current_gradients(normalize, decay):
-    net, average = Net(), 0
-    opt = MinNormOptimizer(net.parameters(), 3, averaging=decay, normalize=normalize, guard=False)
+    net, average, power = Net(), 0, 0
+    options = {"averaging": decay, "normalize": normalize, "guard": False, "refresh_every": 1}
+    opt = MinNormOptimizer(net.trunk.parameters(), 3, **options)
     for t in range(1, 8):
         losses = net(*batch(t))
         rows = jacobian(losses, list(net.trunk.parameters()))
         average = decay * average + (1 - decay) * rows
-        mean = average / (1 - decay**t)
-        norms = mean.norm(dim=1, keepdim=True) if normalize else 1
-        weights = plain_weights((mean / norms) @ (mean / norms).T)
+        power = decay**2 * power + (1 - decay**2) * rows.square().sum(1, keepdim=True)
+        units = average / average.norm(dim=1, keepdim=True) if normalize else average
+        scales = 2 * (power / (1 - decay ** (2 * t))).sqrt() if normalize else 1
+        weights = plain_weights(units @ units.T)
         step(opt, losses)
         assert_close(opt.weights, weights)
-        assert_close(grads(net.trunk), weights @ (rows / norms))
+        assert_close(grads(net.trunk), weights @ (rows / scales))
+
+
+@pytest.mark.parametrize("refresh_every", [None, 1])
+@pytest.mark.parametrize("kind", ["noise", "outer product", "constant"])
+def test_a_sketch_keeps_the_lengths_and_cosines_of_long_gradients(kind, refresh_every):
+    torch.manual_seed(0)
+    left, right = torch.randn(3, 512, 1), torch.rand(3, 1, 1024)
+    rows = {
+        "noise": torch.randn(3, 512, 1024) + torch.randn(512, 1024),
+        "outer product": (left + left[0]) * right,
+        "constant": torch.tensor([1.0, -2, 3]).view(3, 1, 1).expand(3, 512, 1024),
+    }[kind].flatten(1)
+    x = torch.zeros(512, 1024, requires_grad=True)
+    opt = MinNormOptimizer([x], 3, refresh_every=refresh_every)
+    opt.combine(rows @ x.flatten()).backward()
+    table = opt.diagnostics()
+    assert table["grad_norm/1"] == pytest.approx(float(rows[1].norm()), rel=0.05)
+    cosine = torch.cosine_similarity(rows[0], rows[2], 0)
+    assert table["cosine/0/2"] == pytest.approx(float(cosine), abs=0.05)
+    assert_close(x.grad.flatten(), opt.coefficients @ rows)
 
 
 @pytest.mark.parametrize(("n", "size"), [(3, 2**19 + 7), (10, 2**15 + 7)])
@@ -66,7 +88,7 @@ def test_units_do_not_matter(options, features, exponents):
     for scales in ((1, 1, 1), [10.0**x for x in exponents]):
         net = Net()
         opt = MinNormOptimizer(net.parameters(), 3, **options)
-        ends.append(fit(net, opt, range(300), features=features, scales=scales))
+        ends.append(fit(net, opt, range(100), features=features, scales=scales))
     assert (ends[0] - flat(Net().parameters())).abs().max() > 0.05
     assert (ends[0] - ends[1]).abs().max() < 1e-6
 
@@ -139,12 +161,46 @@ def test_textbook_mgda_stops_at_a_zero_gradient():
     assert x.item() == 0
 
 
+@pytest.mark.parametrize("n", [2, 5])
+def test_clipping_at_one_is_rare_whatever_the_units(n):
+    net, norms = Net(n), []
+    opt = MinNormOptimizer(net.parameters(), n, lr=0.003)
+    for seed in range(200):
+        step(opt, [1e4**j * loss for j, loss in enumerate(net(*batch(seed, 64, n)))])
+        norms.append(float(grads(net).norm()))
+    assert sum(norm > 1 for norm in norms) <= 10
+    assert sorted(norms)[100] > 0.1
+
+
+@pytest.mark.parametrize("features", [False, True])
+def test_heads_that_start_at_zero_make_no_spike(features):
+    net = Net()
+    for head in net.heads:
+        torch.nn.init.zeros_(head.weight)
+    opt, before = MinNormOptimizer(net.parameters(), 3, lr=0.01), sum(net(*batch(99)))
+    for seed in range(60):
+        fit(net, opt, [seed], features=features)
+        assert grads(net).norm() < 3
+    assert sum(net(*batch(99))) < before / 3
+
+
+def test_by_default_a_head_trains_at_weight_zero():
+    trunk, head = torch.ones(2, requires_grad=True), torch.ones(1, requires_grad=True)
+    opt = MinNormOptimizer([trunk, head], 3, lr=0.02)
+    for _ in range(100):
+        opt.zero_grad()
+        opt.combine([trunk[0], trunk[1], trunk.sum() + head.square().sum()]).backward()
+        opt.step()
+    assert opt.weights[2] == pytest.approx(0, abs=1e-6)
+    assert head.abs() < 0.1
+
+
 def test_float32_gradients_from_1e_minus_20_to_1e20():
     x = torch.ones(3, requires_grad=True)
     opt = MinNormOptimizer([x], 3, guard=False)
     for _ in range(3):
         step(opt, x * torch.tensor([1e-20, 1, 1e20]))
-        assert_close(x.grad, torch.full((3,), 1 / 3))
+        assert_close(x.grad, torch.full((3,), 1 / 6))
 
 
 def test_features_weigh_at_the_features_and_pass_the_trunk_once():

@@ -1,4 +1,4 @@
-"""The QP's linear term: the guard, and preferences."""
+"""The guard, and preferences."""
 
 import pytest
 import torch
@@ -61,15 +61,34 @@ def test_a_lucky_first_value_does_not_capture_the_weights():
     assert float(opt.weights[0]) == pytest.approx(0.5, abs=0.05)
 
 
-def test_the_guard_forgets_a_rise_from_outside():
-    x = torch.zeros(2, requires_grad=True)
-    opt = MinNormOptimizer([x], 2, lr=1e-4)
-    history = []
-    for t in range(400):
-        step(opt, -x, values=[-min(t, 50) + 500 * (t > 50), -t])
+def opposed_weights(value, factor=lambda t: 1.0, slope=-1.0, steps=900):
+    """The first objective's weight, when its gradient is noisy and ``value`` is said of it."""
+    torch.manual_seed(0)
+    x, history = torch.zeros(100, requires_grad=True), []
+    opt = MinNormOptimizer([x], 2, lr=0)
+    for t in range(steps):
+        noisy = factor(t) * (slope + 3 * torch.randn(100)) @ x
+        step(opt, [1 + noisy, 1 + x.sum()], values=[value(t), 1])
         history.append(float(opt.weights[0]))
-    assert max(history) > 0.95
-    assert history[-1] == pytest.approx(0.5, abs=0.02)
+    return history
+
+
+def test_the_guard_gives_up_on_a_rise_from_outside():
+    history = opposed_weights(lambda t: 1 + (t > 50))
+    assert max(history) > 0.75
+    assert history[-1] == pytest.approx(0.5)
+
+
+def test_a_rise_that_nothing_opposes_gets_no_boost():
+    assert opposed_weights(lambda t: 1 + (t > 50), slope=1.0, steps=200) == pytest.approx(
+        [0.5] * 200
+    )
+
+
+def test_a_ramp_gets_no_boost():
+    ramp = lambda t: 1 + t / 100  # noqa: E731
+    assert max(opposed_weights(ramp, ramp, steps=300)) < 0.6
+    assert max(opposed_weights(ramp, steps=300)) > 0.75
 
 
 @pytest.mark.parametrize("features", [False, True])

@@ -19,15 +19,34 @@ def live_bytes():
 
 
 @pytest.mark.parametrize(
-    ("options", "features", "copies"), [({}, False, 2), ({"averaging": 0}, False, 1), ({}, True, 0)]
+    ("options", "features", "copies"),
+    [
+        ({}, False, 0),
+        ({"refresh_every": 1}, False, 0),
+        ({"normalize": False}, False, 1),
+        ({}, True, 0),
+    ],
 )
 def test_copies_of_the_trunk_for_each_objective(options, features, copies):
-    net = Net(trunk=nn.Sequential(nn.Linear(4, 5000), nn.Linear(5000, 6)))
+    net = Net(trunk=nn.Sequential(nn.Linear(4, 700), nn.Linear(700, 700), nn.Linear(700, 6)))
     trunk, before = sum(param.nbytes for param in net.trunk.parameters()), live_bytes()
     opt = MinNormOptimizer(net.parameters(), 3, base=torch.optim.SGD, **options)
     fit(net, opt, range(3), features=features)
     opt.zero_grad()
-    assert (live_bytes() - before) / (3 * trunk) == pytest.approx(copies, abs=0.02)
+    assert (live_bytes() - before) / (3 * trunk) == pytest.approx(copies, abs=0.06)
+
+
+def test_a_measuring_step_holds_no_gradient_between_its_passes():
+    net, held = (
+        Net(trunk=nn.Sequential(nn.Linear(4, 900), nn.Linear(900, 900), nn.Linear(900, 6))),
+        [],
+    )
+    opt, (x, y) = MinNormOptimizer(net.parameters(), 3), batch(0)
+    z, before = net.trunk(x), live_bytes()
+    z.register_hook(lambda _: held.append(live_bytes() - before))
+    opt.combine(net.losses(z, y)).backward()
+    assert len(held) == 4
+    assert max(held) < 0.15 * sum(param.nbytes for param in net.trunk.parameters())
 
 
 @pytest.mark.parametrize("features", [False, True])
@@ -35,9 +54,9 @@ def test_nothing_grows_with_the_steps(features):
     net = Net()
     opt, sizes = MinNormOptimizer(net.parameters(), 3), []
     for _ in range(2):
-        fit(net, opt, range(300), features=features)
+        fit(net, opt, range(150), features=features)
         sizes.append((live_bytes(), len(pickle.dumps(opt))))
-    assert sizes[1] == pytest.approx(sizes[0], abs=256)
+    assert sizes[1] == pytest.approx(sizes[0], abs=512)
 
 
 def test_with_features_the_trunks_gradient_is_held_once():

@@ -27,9 +27,10 @@ def saved(state):
         (dict, True),
         (lambda: {"refresh_every": 4}, False),
         (lambda: {"preference": [1, 2, 1]}, False),
+        (lambda: {"limits": [None, 0.3, None]}, False),
         (lambda: {"base": torch.optim.SGD, "step_size": SafeStepSize()}, False),
     ],
-    ids=["defaults", "features", "refresh", "preference", "step size"],
+    ids=["defaults", "features", "refresh", "preference", "limits", "step size"],
 )
 def test_a_saved_run_goes_on_bit_for_bit(options, features):
     net, other = Net(), Net(seed=1)
@@ -134,6 +135,17 @@ def test_a_bad_batch_is_skipped_by_name_without_a_trace(spoil, features):
     with pytest.warns(SkippedStepWarning, match="of objective 'depth' is not finite"):
         step(opt, {"class": a, "depth": spoil(b), "edges": c}, features=z if features else None)
     assert torch.equal(fit(net, opt, range(3, 6), features=features), expected)
+
+
+def test_a_gradient_that_stays_bad_is_named_between_measurements_too():
+    net = Net()
+    opt = MinNormOptimizer(net.parameters(), 3)
+    fit(net, opt, range(20))
+    with pytest.warns(SkippedStepWarning) as caught:
+        for _ in range(3):
+            a, b, c = net(*batch(0))
+            step(opt, [a, b + (b - b.detach()).sqrt(), c])
+    assert "The gradient of objective 1 is" in str(caught[-1].message)
 
 
 def test_many_bad_batches_in_a_row_raise():

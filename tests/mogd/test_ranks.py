@@ -1,12 +1,15 @@
 """Two ranks on gloo, over the loopback interface."""
 
 import os
+from contextlib import nullcontext
+from unittest import mock
 
 import pytest
 import torch
 import torch.distributed as dist
 from torch.nn.parallel import DistributedDataParallel
 from torch.testing import assert_close
+from torch.utils.checkpoint import checkpoint
 
 from mogd import MinNormOptimizer
 from tests.mogd.plain import Net, batch, flat, step
@@ -22,6 +25,19 @@ CASES = {
     "refresh": {"refresh_every": 2},
     "preference": {"preference": [1, 2, 1], "features": True},
     "a task on one rank": {"lonely": True},
+    "ddp, a task on one rank": {"ddp": {}, "lonely": True},
+    "ddp, no_sync": {"ddp": {}, "chunks": 2, "quiet": True},
+    "ddp, no_sync, exact": {"ddp": {}, "chunks": 2, "quiet": True, "refresh_every": 1},
+    "limits": {"limits": [None, 0.4, None]},
+    "combine": {"combine": True, "chunks": 2},
+    "combine, a task on one rank": {"combine": True, "lonely": True},
+    "combine, ddp, a task on one rank": {"combine": True, "ddp": {}, "lonely": True},
+    "combine, ddp, no_sync": {"combine": True, "ddp": {}, "chunks": 2, "quiet": True},
+    "combine, ddp, unused": {"combine": True, "ddp": {"find_unused_parameters": True}},
+    "combine, ddp, static graph": {"combine": True, "ddp": {"static_graph": True}},
+    "combine, fsdp": {"combine": True, "fsdp": True, "features": True, "chunks": 2},
+    "combine, fsdp, raw": {"combine": True, "fsdp": True, "features": True, "normalize": False},
+    "fsdp": {"fsdp": True, "features": True},
 }
 
 
@@ -31,32 +47,66 @@ class Exposed(Net):
         return self.losses(self.features, y)
 
 
-def run(rank, ddp=None, chunks=1, features=False, lonely=False, **options):
-    """Rank None is one process on the joined batch."""
-    net = Exposed()
-    model = net if ddp is None or rank is None else DistributedDataParallel(net, **ddp)
-    opt = MinNormOptimizer(model.parameters(), 3, lr=0.01, **options)
-    for seed in range(8):
-        whole = batch(seed)
-        mine = whole if rank is None else [part.chunk(2)[rank] for part in whole]
-        opt.zero_grad()
-        for x, y in zip(*(part.chunk(chunks) for part in mine), strict=True):
-            losses = [loss / chunks for loss in model(x, y)]
-            if lonely:
-                losses[2] = None if rank == 1 else net(*(part[:8] for part in whole))[2]
-            opt.backward(losses, features=net.features if features else None)
-        opt.step()
-    return flat(net.parameters())
-
-
-def refusal_of_fsdp():
+def sharded(net):
     from torch.distributed.device_mesh import init_device_mesh
     from torch.distributed.fsdp import fully_shard
 
-    sharded = fully_shard(torch.nn.Linear(4, 4), mesh=init_device_mesh("cpu", (2,)))
-    with pytest.raises(ValueError) as caught:
-        MinNormOptimizer(sharded.parameters(), 2).combine(sharded(torch.ones(4))[:2])
+    mesh = init_device_mesh("cpu", (2,))
+    for module in (net.trunk[0], net.trunk[2], net.heads[0], net):
+        fully_shard(module, mesh=mesh)
+    return net
+
+
+def run(
+    rank,
+    ddp=None,
+    fsdp=False,
+    chunks=1,
+    quiet=False,
+    combine=False,
+    features=False,
+    lonely=False,
+    **options,
+):
+    """Rank None is one process on the joined batch."""
+    model = net = Exposed()
+    if rank is not None and (fsdp or ddp is not None):
+        model = sharded(net) if fsdp else DistributedDataParallel(net, **ddp)
+    opt = MinNormOptimizer(model.parameters(), 3, lr=0.01, **options)
+    for seed in range(8):
+        opt.zero_grad()
+        for k, whole in enumerate(zip(*(x.chunk(chunks) for x in batch(seed)), strict=True), 1):
+            x, y = whole if rank is None else [part.chunk(2)[rank] for part in whole]
+            with model.no_sync() if quiet and model is not net and k < chunks else nullcontext():
+                losses = model(x, y)
+                if lonely:
+                    losses[2] = None if rank == 1 else net(*(part[:8] for part in whole))[2]
+                at = net.features if features else None
+                if combine:
+                    (opt.combine(losses, features=at) / chunks).backward()
+                else:
+                    opt.backward([x if x is None else x / chunks for x in losses], features=at)
+        opt.step()
+    return flat(p.full_tensor() if hasattr(p, "full_tensor") else p for p in net.parameters())
+
+
+def refusal(model):
+    with pytest.raises((ValueError, RuntimeError)) as caught:
+        MinNormOptimizer(model.parameters(), 3).combine(model(*batch(0)))
     return str(caught.value)
+
+
+class Reentrant(Net):
+    def forward(self, x, y):
+        return self.losses(checkpoint(self.trunk[1:], self.trunk[0](x), use_reentrant=True), y)
+
+
+def numbers_sent_in_no_sync():
+    model = DistributedDataParallel(Net())
+    opt = MinNormOptimizer(model.parameters(), 3)
+    with model.no_sync(), mock.patch.object(dist, "all_reduce", wraps=dist.all_reduce) as spy:
+        opt.backward(model(*batch(0)))
+    return sum(call.args[0].numel() for call in spy.call_args_list)
 
 
 def after_nan_on_rank_1(rank):
@@ -72,7 +122,8 @@ def work(rank, folder):
     results = {name: run(rank, **case) for name, case in CASES.items()}
     own = [dist.new_group([k]) for k in range(2)][rank]
     results["alone"] = [run(rank, process_group=group) for group in (False, own)]
-    results |= {"fsdp": refusal_of_fsdp(), "nan": after_nan_on_rank_1(rank)}
+    results |= {"nan": after_nan_on_rank_1(rank), "sent": numbers_sent_in_no_sync()}
+    results["refusals"] = [refusal(sharded(Net())), refusal(DistributedDataParallel(Reentrant()))]
     torch.save(results, folder / f"{rank}.pt")
     dist.destroy_process_group()
 
@@ -99,5 +150,11 @@ def test_a_nan_on_one_rank_skips_the_step_on_both(ranks):
     assert [results["nan"].tolist() for results in ranks] == [[1, 1], [1, 1]]
 
 
-def test_sharded_parameters_are_refused(ranks):
-    assert "FSDP" in ranks[0]["fsdp"]
+def test_refusals_name_their_remedy(ranks):
+    fsdp, reentrant = ranks[0]["refusals"]
+    assert "features=" in fsdp
+    assert "use_reentrant=False" in reentrant
+
+
+def test_no_sync_sends_no_gradients(ranks):
+    assert 0 < ranks[0]["sent"] < len(flat(Net().trunk.parameters())) / 2
