@@ -18,10 +18,13 @@ Given = Mapping[Any, float | None] | Sequence[float | None] | None
 
 # The error is the excess over its own root mean square, so it has no units and a limit may be 0.
 _SPREAD_RATE = 0.05  # it must forget a far start soon, or an overshoot would hardly count
+_FASTEST = 0.25  # of that rate, for values that come rarely: a spread needs several of them
 _LARGEST_ERROR = 10.0  # wide enough to leave a skewed value's mean unbiased
-_PROPORTIONAL, _SMOOTHING = 0.8, 0.25
+_PROPORTIONAL, _SMOOTHING = 0.3, 0.1  # more, or sooner, lets the values' noise into the steps
 _TREND_RATE = 0.08  # of a second, slower mean of the excess: their difference is its trend
 _HORIZON, _CLEAR = 150, 0.5  # the integral rests while a clear error will be gone in so many steps
+# Adam moves no faster for a large multiplier, which would only carry the value far past its limit.
+_LANDING, _BRAKE = 40, 0.03  # so many steps before it gets there, its logarithm starts to decay
 # The integral's rate starts high, to find the multiplier's size, and falls to a quiet one.
 _RATE, _SEARCH, _SEARCH_STEPS = 0.01, 1.0, 20
 _LONGEST_GAP = 16  # steps for which a value that comes rarely may count
@@ -126,14 +129,16 @@ class Limits:
         # The spread before this value: with it, large values would count for less than small ones.
         usual = np.where(now.age > 1, np.sqrt(now.spread), np.abs(excess))
         error = share(excess, np.maximum(usual, np.abs(excess) / _LARGEST_ERROR))
-        now.spread = now.spread + np.minimum(widening, np.maximum(newest, _SMOOTHING)) * (
+        now.spread = now.spread + np.minimum(widening, np.maximum(newest, _FASTEST)) * (
             excess**2 - now.spread
         )
         now.error = now.error + smoothing * (error - now.error)
         now.excess = now.excess + smoothing * (excess - now.excess)
         now.slow = now.slow + slowly * (now.excess - now.slow)
-        ahead = now.excess + _HORIZON * _TREND_RATE * (now.excess - now.slow)
-        resting = (ahead * now.excess < 0) & (np.abs(now.error) > _CLEAR)
+        trend, clear = _TREND_RATE * (now.excess - now.slow), np.abs(now.error) > _CLEAR
+        resting = clear & ((now.excess + _HORIZON * trend) * now.excess < 0)
+        landing = resting & (now.excess > 0) & (now.excess + _LANDING * trend < 0)
+        now.integral = now.integral ** ((1 - _BRAKE) ** (steps * (landing & (now.integral > 1))))
         pace = steps * np.maximum(_RATE, _SEARCH / (now.age + _SEARCH_STEPS))
         change = pace * ~resting * error * np.maximum(now.integral, 1)
         now.integral = np.clip(now.integral + change, 0, _MOST)

@@ -104,7 +104,7 @@ def test_a_limit_holds_a_value_that_is_measured_now_and_then():
 def test_a_limit_can_be_set_during_the_run(in_place):
     x = torch.zeros(3, dtype=torch.float64, requires_grad=True)
     opt = MinNormOptimizer([x], 2, lr=0.005, limits={"b": 3.0})
-    for t in range(700):
+    for t in range(800):
         if t == 200 and in_place:
             opt.limits["b"] = 0.25
         elif t == 200:
