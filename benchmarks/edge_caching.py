@@ -12,8 +12,8 @@ from benchmarks.harness import TUNING_SEED, Benchmark, Scores, summary, table
 SLOTS = 256  # in an episode
 COSTS = ("qos", "bandwidth", "backhaul")
 SCALES = ((1, 1, 1), (1, 10, 0.1))
-CEILINGS = (0.025, 0.05, 0.1)  # on the outage in a slot
-RATES = (1e-4, 3e-4, 1e-3)
+CEILINGS = (0.02, 0.03, 0.05)  # on the outage in a slot
+RATES = (3e-4, 1e-3)
 LEVEL = (0.06, 0.35, 0.06)
 # Bandwidth and outage of the best known front. See docs/environments.md.
 KNOWN_BANDWIDTH = (0.040, 0.059, 0.083, 0.117, 0.158, 0.217, 0.262, 0.387, 0.486, 0.737)
@@ -93,9 +93,9 @@ def main(argv: Sequence[str] | None = None) -> None:
         for name, lr in chosen.items()
         for scale in scales[: None if name in METHODS else 1]
     }
-    results = record(cases, bench.seeds[:3])
+    results = record(cases, bench.seeds[:2])
     floors = {("outage at most", x): {"at_least": {"qos": -SLOTS * x}} for x in ceilings}
-    held = record(floors, bench.seeds[:3])
+    held = record(floors, bench.seeds[:2])
     paper = {(PAPER, scale, 1e-3): {"preset": "paper", "reward_scale": scale} for scale in scales}
     results |= record(paper, bench.seeds[:1])  # with one copy it is slow, and it hardly varies
 

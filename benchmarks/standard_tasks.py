@@ -12,8 +12,9 @@ import mogd_rl
 from benchmarks.harness import Benchmark, Scores, table
 from benchmarks.sb3_peer import EPISODES, FIRST_EPISODE, Outcome, with_defaults
 
+HOPPER = "mo-hopper-v5"
 TASKS = {
-    "mo-hopper-v5": 150_000,
+    HOPPER: 150_000,
     "mo-halfcheetah-v5": 100_000,
     "mo-walker2d-v5": 100_000,
     "CartPole-v1": 50_000,
@@ -30,7 +31,6 @@ PPO: dict[str, Any] = {
     "mo-ppo": {"algo": "mo-ppo"},
 }
 A2C: dict[str, Any] = {f"{PEER} A2C": "A2C", "mo-a2c": {"algo": "mo-a2c"}}
-A2C_TASKS = ("mo-walker2d-v5", *ONE_REWARD)
 
 
 def run(env: str, method: str | dict[str, Any], steps: int, seed: int) -> Scores:
@@ -58,8 +58,9 @@ def scores(outcome: Outcome) -> Scores:
 
 def methods(env: str) -> dict[str, Any]:
     """Those that run on this task."""
-    chosen = PPO | (A2C if env in A2C_TASKS else {})
-    return {name: x for name, x in chosen.items() if not (env in ONE_REWARD and "so-" in name)}
+    if env in ONE_REWARD:
+        return {name: x for name, x in (PPO | A2C).items() if "so-" not in name}
+    return PPO
 
 
 def _cells(runs: list[Scores]) -> list[str]:
@@ -76,12 +77,11 @@ def main(argv: Sequence[str] | None = None) -> None:
     """Run the benchmark."""
     bench = Benchmark.from_flags("standard_tasks", __doc__, argv)
     tasks = {"CartPole-v1": 64} if bench.quick else TASKS
-    cases = {
-        f"{env}: {name}": (env, method, steps)
-        for env, steps in tasks.items()
-        for name, method in (A2C if bench.quick else methods(env)).items()
-    }
-    results = bench.recorded(run, cases, bench.seeds[:2])
+    results: dict[str, list[Scores]] = {}
+    for env, steps in tasks.items():
+        chosen = A2C if bench.quick else methods(env)
+        cases = {f"{env}: {name}": (env, method, steps) for name, method in chosen.items()}
+        results |= bench.recorded(run, cases, bench.seeds[: 2 if env == HOPPER else 1])
     header = ["task", "method", "returns", "sum (each seed)", "sum, drawn actions", "CPU seconds"]
     bench.write(table(header, [[*key.split(": "), *_cells(runs)] for key, runs in results.items()]))
     with bench.picture(9, 1.3 * len(tasks)) as figure:

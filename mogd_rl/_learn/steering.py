@@ -14,6 +14,7 @@ from mogd_rl._learn.rollout import Batch
 _REFRESH = 4  # A2C updates from one measurement to the next: a long average hardly moves
 # Returns answer a step only when episodes end. At full strength the weights would swing.
 _PREFERENCE_STRENGTH = 0.2
+_RECENT = 16  # episodes whose mean a preference goes by
 _LEAD_RATE = 0.5  # the share of a new comparison in the running one
 
 
@@ -23,14 +24,16 @@ class Steering:
     def __init__(
         self, actor: ActorLearner, objectives: list[str], scale: np.ndarray, settings: Learning
     ) -> None:
-        self.actor, options = actor, dict[str, Any](guard=settings.guard)
+        self.actor, self.settings, n = actor, settings, len(objectives)
+        self.free = torch.tensor([name not in settings.at_least for name in objectives])
+        self.lowest = np.full(n, -np.inf)
+        options: dict[str, Any] = {"guard": settings.guard}
         if settings.preference:
-            span = (-np.array([settings.ideal, settings.reference]) * scale).T.tolist()
-            options = {
-                "guard": _PREFERENCE_STRENGTH,
-                "preference": settings.preference,
-                "span": span,
-            }
+            best, worst = span = np.array([settings.ideal, settings.reference]) * scale
+            options["span"], options["preference"] = (-span).T.tolist(), settings.preference
+            options["guard"] = _PREFERENCE_STRENGTH
+            # The first returns may lie many spans away, and would linger in a smoothed value.
+            self.lowest = np.where(self.free, worst - (best - worst), -np.inf)
         if settings.at_least:
             floors = np.array([settings.at_least.get(name, -np.inf) for name in objectives])
             options["limits"] = (-floors * scale).tolist()
@@ -38,42 +41,47 @@ class Steering:
         self.interval = _REFRESH if steady and not settings.many_passes else 1
         self.balance = Balance(
             [*actor.actor.network.parameters(), actor.actor.log_std],
-            len(objectives),
+            n,
             normalize=settings.normalize_rewards,
             averaging=settings.averaging**self.interval,  # the same reach in updates
             **options,
         )
-        self.evenness = 0.0 if settings.preference else settings.evenness
-        self.free = torch.tensor([name not in settings.at_least for name in objectives])
-        self.aimed = ~self.free.numpy() | bool(settings.preference)
-        self.news = np.zeros(1 + len(objectives))  # count and total of the returns not yet told
-        self.lead = np.zeros(len(objectives))  # of the most likely actions over drawn ones
+        self.news = np.zeros(1 + n)  # the count and total of the latest returns
+        self.lead = np.zeros(n)  # of the most likely actions over drawn ones
 
     def hear(self, returns: np.ndarray) -> None:
         """Take in some episodes' returns, of shape (episodes, objectives)."""
+        if self.settings.preference:
+            self.news *= np.exp(-len(returns) / _RECENT)
         self.news += [len(returns), *returns.sum(axis=0)]
 
     def compare(self, likely: np.ndarray, drawn: np.ndarray) -> None:
         """Take in the returns of the most likely actions and of drawn ones, on the same episodes.
 
-        Floors and preferences are for the former, which the user gets, and training sees only the latter.
+        Floors and preferences are for the former, which the user gets. Training sees the latter.
         """
-        self.lead += _LEAD_RATE * (self.aimed * (likely - drawn) - self.lead)
+        aimed = ~self.free.numpy() | bool(self.settings.preference)
+        self.lead += _LEAD_RATE * (aimed * (likely - drawn) - self.lead)
 
     def combined(self, batch: Batch, updates: int) -> Tensor:
         """The weighted advantage of each row, after so many updates."""
+        preference = self.settings.preference
         if updates % self.interval == 0:
             count, totals = self.news[0], self.news[1:]
-            costs = -(totals / count + self.lead) if count else None
+            costs = -np.maximum(totals / count + self.lead, self.lowest) if count else None
             self.balance.measure(self.actor.losses(batch), costs)
-            self.news = np.zeros_like(self.news)
+            # The optimizer smooths over values, and episodes bring few. A preference cannot wait
+            # for that, so it hears the recent mean at every update.
+            if not preference:
+                self.news = np.zeros_like(self.news)
         weights = self.balance.coefficients
-        even = torch.where(self.free, weights[self.free].mean(), weights)
-        weights = weights.lerp(even, self.evenness)
+        if not preference:
+            even = torch.where(self.free, weights[self.free].mean(), weights)
+            weights = weights.lerp(even, self.settings.evenness)
         return batch.advantages @ weights.to(batch.advantages)
 
     def state_dict(self) -> dict[str, Any]:
-        """The weights' state, and the news."""
+        """The weights' state, and what is known of the returns."""
         return self.balance.state_dict() | {"news": self.news.tolist(), "lead": self.lead.tolist()}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
