@@ -1,6 +1,7 @@
 """A first look at a user's environment: only real steps tell what it returns."""
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -19,6 +20,7 @@ from mogd_rl._envs.task import Task
 from mogd_rl._errors import InputError, described
 
 _PATIENCE = 2000  # steps in which a wanted key of info must show, since some come only at an end
+_FORGETFUL = ("NormalizeObservation", "NormalizeReward", "MONormalizeReward")
 _DICT_STEPS = 32  # in which the keys of a dict reward are gathered
 
 
@@ -54,6 +56,7 @@ def _inspect(recipe: Recipe, bare: Any, wanted: Sequence[str]) -> Task:
         _spaces(bare)
     recipe.six_values = _gives_six(bare, recipe)
     env = recipe.wrap(bare)
+    _warn_of_running_statistics(env)
     observations, actions = _spaces(env)
     names: list[str] = []
     with suppress(AttributeError, TypeError):
@@ -111,10 +114,22 @@ def _action(env: Any, decoder: Decoder, state: Any) -> Any:
     return decoder(np.zeros((1, decoder.limits.shape[1])), np.array([choices]))[0]
 
 
-def _time_limit(env: Any) -> int | None:
-    limits = []
+def _wrappers(env: Any) -> Iterator[Any]:
     while isinstance(env, gymnasium.Wrapper):
-        if isinstance(env, gymnasium.wrappers.TimeLimit):
-            limits.append(env._max_episode_steps)
+        yield env
         env = env.env
-    return min(limits, default=None)
+
+
+def _time_limit(env: Any) -> int | None:
+    timed = (x for x in _wrappers(env) if isinstance(x, gymnasium.wrappers.TimeLimit))
+    return min((wrapper._max_episode_steps for wrapper in timed), default=None)
+
+
+def _warn_of_running_statistics(env: Any) -> None:
+    for name in (type(wrapper).__name__ for wrapper in _wrappers(env)):
+        if name in _FORGETFUL:
+            warnings.warn(
+                f"{name} keeps statistics that the run cannot save, so evaluations and predict "
+                "see other numbers than training did. Leave it out: mogd-rl normalises by itself.",
+                stacklevel=1,
+            )

@@ -48,7 +48,7 @@ class Recipe:
             maker = resolve(maker, "env")
         try:
             with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", ".*precision lowered")
+                warnings.filterwarnings("ignore", ".*(precision lowered|possible render_modes)")
                 env = _made(maker, kwargs)
         except Exception as error:  # whatever the user's constructor raises
             remedy = "Check env_kwargs" if self.kwargs else "Check that it is installed in full"

@@ -1,5 +1,7 @@
 """Where along the front to aim."""
 
+from typing import Any
+
 import numpy as np
 from scipy.cluster.vq import vq
 from scipy.stats import norm, qmc
@@ -34,20 +36,24 @@ def spread_preferences(n: int, count: int) -> np.ndarray:
     return np.vstack([first, _farthest(samples, first, count - len(first))])
 
 
-def best_aims(guide: np.ndarray, taken: np.ndarray, count: int) -> np.ndarray:
+def best_aims(guide: np.ndarray, taken: np.ndarray, count: int, origin: Any = 0.0) -> np.ndarray:
     """Further preferences, whose rays meet the front where they add the most hypervolume.
 
     Args:
         guide: Points of the front, in gains: 0 at the reference point and 1 at the ideal one.
         taken: The preferences so far.
         count: How many to choose.
+        origin: The gains from which the hypervolume is measured.
     """
-    n, guide = guide.shape[1], np.unique(guide.clip(1e-9), axis=0)
+    n, guide = guide.shape[1], np.unique(guide, axis=0)
     rays = norm.isf(qmc.Halton(n, seed=0).random(_RAYS).clip(1e-12, 1 - 1e-12) / 2)
     rays /= np.linalg.norm(rays, axis=1, keepdims=True)  # even over the sphere's positive part
+    sides = (guide - origin).clip(1e-9)
     # A hypervolume is the mean over rays of how far the points reach, to the n-th power.
-    reach = np.array([(point / rays).min(axis=1) for point in guide]) ** min(n, _MOST_POWER)
-    aims = _shares(guide)
+    reach = np.array([(x / rays).min(axis=1) for x in sides / sides.max(axis=0)]) ** min(
+        n, _MOST_POWER
+    )
+    aims = _shares(guide.clip(1e-9))
     fixed = list(vq(taken, aims)[0]) if len(taken) else []
 
     def best_beside(others: list[int]) -> int | None:

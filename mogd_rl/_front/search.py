@@ -77,7 +77,7 @@ def _front(asked: Config, points: int | None, jobs: int | None, report: Report) 
         else:
             search = Search(config, task, plan, folder)
             done = search.run(points, jobs, report)
-            judged = Judged(done, EPISODES, list(search.config.reference or ()), search.failures)
+            judged = Judged(done, EPISODES, search.reference, search.failures)
         result = summarise(config, task, judged, folder, report)
     if failures := result["failed"]:
         first = failures[0]

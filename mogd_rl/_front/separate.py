@@ -11,11 +11,13 @@ from mogd_rl._front.aims import best_aims, swept_weights
 from mogd_rl._front.conditioned import survey
 from mogd_rl._front.parallel import run_all
 from mogd_rl._front.plan import EPISODES, SCOUT, FrontPlan, finished_run, point, run_name
+from mogd_rl._front.quality import dominated
 from mogd_rl._run.evaluate import evaluate
 from mogd_rl._show.report import Report
 from mogd_rl._store.checkpoint import has_checkpoint
 
 _SCOUTED = 200  # preferences
+_MARGIN = 0.5  # of the scouted front's range, between its worst returns and the runs' reference
 _KEPT = (
     *ENVIRONMENT,
     "seed",
@@ -42,7 +44,6 @@ class Search:
         if not plan.span and (config.multi_objective or not config.reference):
             report.say("Scouting the front with one conditioned policy.")
             self._scout()
-        self.config = config.replace(**plan.span)
         if (count := points - len(plan.aims)) > 0:
             plan.aims += self._aims(count).round(4).tolist()
         plan.save(self.folder)
@@ -52,7 +53,7 @@ class Search:
             out = self.folder.absolute() / run_name(k)
             if not (str(k) in plan.results and has_checkpoint(out)):
                 plan.results.pop(str(k), None)
-                tasks[str(k)] = self.config.replace(out=out, **{kind: aim})
+                tasks[str(k)] = config.replace(out=out, **plan.span, **{kind: aim})
         with report.progress(len(plan.results), points, "policies"):
             for key, result in run_all(_train_point, tasks, self.task, jobs, self.failures):
                 plan.results[key] = result
@@ -77,16 +78,28 @@ class Search:
         found = survey(make_config(settings), self.task, _SCOUTED)
         plan.guide = np.unique([one["mean_return"] for one in found.points], axis=0).tolist()
         plan.span = {"reference": found.reference, "ideal": found.ideal}
+        # Seen from a distant reference, the whole front would lie in one direction.
+        guide = np.array(plan.guide)
+        best = guide[~dominated(guide)]
+        near = best.min(axis=0) - _MARGIN * (found.ideal - best.min(axis=0))
+        closer = (near > found.reference) & (near < found.ideal) & (np.ptp(best, axis=0) > 0)
+        plan.span["reference"] = np.where(closer, near, found.reference).tolist()
+
+    @property
+    def reference(self) -> list[float]:
+        """The point from which the hypervolume is measured."""
+        return list(self.config.reference or self.plan.span["reference"])
 
     def _aims(self, count: int) -> np.ndarray:
         n, config = len(self.task.interface.objectives), self.config
         taken = np.array(self.plan.aims).reshape(-1, n)
         if not config.multi_objective:
             return swept_weights(n, count, taken)
-        assert config.ideal and config.reference
+        low, high = (np.array(self.plan.span[key]) for key in ("reference", "ideal"))
         guide = np.array(self.plan.guide + [x["mean_return"] for x in self.plan.results.values()])
-        gains = (guide - config.reference) / np.subtract(config.ideal, config.reference)
-        return best_aims(gains, taken, count)
+        return best_aims(
+            (guide - low) / (high - low), taken, count, (self.reference - low) / (high - low)
+        )
 
 
 def _train_point(config: Config) -> dict[str, Any]:

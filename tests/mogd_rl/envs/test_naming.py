@@ -123,3 +123,8 @@ def test_a_mistake_is_named_and_nothing_is_written(train, tmp_path, settings, me
     with pytest.raises(InputError, match=message):
         train(**settings)
     assert not list(tmp_path.iterdir())
+
+
+def test_a_wrapper_whose_statistics_would_be_lost_is_named(train):
+    with pytest.warns(UserWarning, match="NormalizeObservation keeps statistics"):
+        train(env="Pendulum-v1", wrappers="gymnasium.wrappers:NormalizeObservation", **SHORT)

@@ -10,6 +10,7 @@ import socket
 import subprocess
 import sys
 import time
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -18,6 +19,7 @@ import torch
 import mogd_rl
 from mogd_rl import InputError, RunError
 from mogd_rl._run import loop
+from mogd_rl._run.checks import checked_task
 from tests.mogd_rl.runs import ROOT, launch, wait_for, weights
 from tests.mogd_rl.toys import TOY
 
@@ -162,6 +164,11 @@ def test_two_ranks_learn_as_one_process_and_hold_equal_parameters(train, tmp_pat
     script = tmp_path / "ranks.py"
     script.write_text(
         "import os, sys, torch, mogd_rl\n"
+        "torch.distributed.init_process_group('gloo')\n"
+        "rank, toy = int(os.environ['RANK']), 'tests.mogd_rl.toys:Toy-v0'\n"
+        "own = dict(env=toy, env_kwargs={'reward': [1 + rank, 2]}, total_steps=64)\n"
+        "ideal = mogd_rl.train(own, preference='1,1', out=sys.argv[1] + 'x').config.ideal\n"
+        "assert ideal == (5, 10), ideal  # the span of rank 0\n"
         "run = mogd_rl.train(out=sys.argv[1], total_steps=20_000, evaluations=1, eval_episodes=2)\n"
         "torch.save(run.policy.state_dict(), run.folder / os.environ['RANK'])\n"
     )
@@ -169,7 +176,7 @@ def test_two_ranks_learn_as_one_process_and_hold_equal_parameters(train, tmp_pat
         port = free.getsockname()[1]
     torchrun = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
     torchrun += ["--master-addr=127.0.0.1", f"--master-port={port}"]
-    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo"}
+    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo", "PYTHONPATH": str(ROOT)}
     subprocess.run([*torchrun, script, tmp_path / "two"], env=environment, check=True)
     torch.testing.assert_close(*(torch.load(tmp_path / "two" / k) for k in "01"), rtol=0, atol=0)
     alone = train(total_steps=20_000, n_envs=16)
@@ -178,3 +185,13 @@ def test_two_ranks_learn_as_one_process_and_hold_equal_parameters(train, tmp_pat
     )
     with (tmp_path / "two" / "metrics.csv").open() as file:
         assert list(csv.DictReader(file))[-1]["episodes"] == "64"
+
+
+def test_each_rank_takes_its_own_card(monkeypatch):
+    chosen = []
+    monkeypatch.setenv("LOCAL_RANK", "1")
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    monkeypatch.setattr(torch.cuda, "set_device", chosen.append)
+    with suppress(InputError):  # there may be no card
+        checked_task(mogd_rl.Config(device="cuda"))
+    assert chosen == [1]

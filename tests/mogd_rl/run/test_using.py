@@ -98,6 +98,8 @@ def test_onnx_takes_a_mask_and_a_preference_or_neither(train):
         found = model.run(None, {"observation": batch, **given})
         for array, expected in zip(found, policy.predict(batch, **given), strict=True):
             np.testing.assert_allclose(array, expected, atol=1e-5)
+    fixed = onnxruntime.InferenceSession(mogd_rl.export(policy, preference="1,3"))
+    np.testing.assert_allclose(fixed.run(None, {"observation": batch})[1], found[1], atol=1e-5)
     assert abs(found[1] - policy.predict(batch)[1]).max() > 1e-4
 
 
