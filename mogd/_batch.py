@@ -1,11 +1,13 @@
 """What the calls of one step have gathered. Dropping it leaves no trace in the optimizer."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from mogd import _grad_fields
 from mogd._average import Average
 from mogd._columns import Measurement
 from mogd._jacobian import Jacobian
@@ -52,6 +54,8 @@ class Batch:
     passes: np.ndarray  # in how many calls the gradient was measured
     jumped: np.ndarray
     jacobian: Jacobian | None = None
+    waits: bool = False  # the weights need this call's own gradients
+    restarts: np.ndarray | None = None  # the objectives whose loss and gradient have a new scale
     measurement: Measurement | None = None  # of the Jacobian as it is now
     average: Average | None = None  # with a measurement of this step in it
     plan: Plan | None = None
@@ -90,6 +94,7 @@ class Batch:
         self.measurement, self.finite, self.version = None, None, later.version
         self.reported |= later.reported
         self.reweighs &= later.reweighs
+        self.restarts = None
         return self
 
     @property
@@ -102,6 +107,13 @@ class Batch:
         """From the Jacobian to the gradients of the step. Zero where none was measured."""
         calls = self.calls if self.adds_up else 1.0
         return np.sign(self.passes) * calls / np.maximum(self.passes, 1)
+
+    def survives(self, params: Collection[Tensor]) -> bool:
+        """Whether its gradient is still there, and no ``model.zero_grad()`` has come since."""
+        if self.version is None or not self.live.any():
+            return True
+        untouched = _grad_fields.any_set(params) and self.version == _grad_fields.version(params)
+        return untouched or _grad_fields.any_nonzero(params)
 
     def values(self, *, measured: bool) -> np.ndarray:
         """The step's measured values, or else its losses. NaN is no news."""

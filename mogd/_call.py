@@ -197,10 +197,11 @@ class Call(Model):
         factors: np.ndarray,
         owners: Mapping[int, int],
         on_arrival: Callable[[Tensor], None] | None,
-        *,
-        wakes_ddp: bool,
     ) -> Tensor:
-        """The scalar whose gradient is the direction. Without a plan, that gradient is NaN."""
+        """The scalar whose gradient is the direction. Without a plan, that gradient is NaN.
+
+        ``on_arrival`` is given if the pass is the user's own, and None if it will be `push`.
+        """
         if plan is None:
             return _passes.weighted(
                 self.vector, factors[[*self.numbers]] * math.nan, [], on_arrival
@@ -208,7 +209,7 @@ class Call(Model):
         extras: list[tuple[Tensor, Tensor]] = []
         if plan.heads is not plan.shared:
             extras += self._head_extras((plan.heads - plan.shared) * factors, owners)
-        if wakes_ddp and len(self.losses) < len(factors):
+        if on_arrival and self.wrappers.replicated and len(self.losses) < len(factors):
             extras += self._unreached()
         coefficients = (plan.shared * factors)[[*self.numbers]]
         return _passes.weighted(self.vector, coefficients, extras, on_arrival)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from mogd._ranks import Ranks
-from mogd._tensors import as_real, stacked, widest_float
+from mogd._tensors import Model, as_real, stacked, widest_float
 
 
 def add(grads: Mapping[int, Tensor], params: Mapping[int, Tensor], *, fresh: bool) -> None:
@@ -57,15 +57,16 @@ def any_nonzero(params: Iterable[Tensor]) -> bool:
     return any(bool(_local(param.grad).any()) for param in params if param.grad is not None)
 
 
-def norm(params: Iterable[Tensor]) -> float:
-    """The norm of this rank's gradients. It is finite if all their entries are."""
-    grads = [_local(grad) for param in params if (grad := param.grad) is not None]
-    if not grads:
-        return 0.0
-    total = math.hypot(*stacked(list(torch._foreach_norm(grads)), grads[0].device).tolist())
+def norm(model: Model, shards: Ranks | None) -> float:
+    """The gradient's norm, over the ranks that shard it. It is finite if all entries are."""
+    grads = [_local(grad) for param in model.params.values() if (grad := param.grad) is not None]
+    norms = stacked(list(torch._foreach_norm(grads)), model.device).tolist() if grads else []
+    total = math.hypot(*norms)
     if math.isinf(total):  # a norm can overflow where no entry does
         wide = [as_real(grad).to(widest_float(grad.device)) for grad in grads]
         total = math.hypot(*(float(grad.norm()) for grad in wide))
+    if shards:
+        return math.sqrt(shards.size * shards.mean_array([total * total], model.device)[0])
     return total
 
 

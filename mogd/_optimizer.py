@@ -24,6 +24,7 @@ from mogd._ranks import Ranks
 from mogd._steering import Steering
 from mogd._step_size import SafeStepSize
 from mogd._tensors import Model, as_real, no_autocast, working_dtype
+from mogd._tracker import Tracker
 from mogd._weights import Plan, Weighting
 from mogd._wrappers import refuse_flattened
 
@@ -122,10 +123,11 @@ class MinNormOptimizer(Optimizer):
         # Only cosines of long averages change slowly enough for their weights to stand a while.
         spaced = normalize and averaging and step_size is None
         every = int(refresh_every) if refresh_every else None if spaced else 1
+        tracker = Tracker(n, float(averaging), every, normalize=bool(normalize))
         self.base = make_base(params, base, lr, base_kwargs)
         self.n_objectives = n
         self.step_size = step_size
-        self._descent = Descent(steering, float(averaging), every, Ranks(process_group))
+        self._descent = Descent(tracker, steering, Ranks(process_group))
         refuse_flattened(self._params())
         _passes.allow_repeated_passes()
         for each in members(self.base):
@@ -345,7 +347,7 @@ class MinNormOptimizer(Optimizer):
         if descent.preview:
             return descent.preview
         equal = np.full(n, 1 / n)
-        return descent.average, descent.plan or Plan(equal > 0, equal, np.ones(n), equal)
+        return descent.tracker.average, descent.plan or Plan(equal > 0, equal, np.ones(n), equal)
 
     def _tensor(self, array: np.ndarray) -> Tensor:
         dtype = working_dtype(self.param_groups[0]["params"][0]).to_real()

@@ -26,16 +26,17 @@ FORMAT = 2
 
 def save(base: dict[str, Any], descent: Descent, rule: SafeStepSize | None) -> dict[str, Any]:
     """The base optimizer's state with the committed one, in types that ``weights_only`` reads."""
+    tracker = descent.tracker
     own = {
         "format": FORMAT,
-        "n_objectives": descent.n,
+        "n_objectives": tracker.n,
         "names": descent.steering.objectives.keys,
         "steps": descent.steps,
-        "at_features": descent.at_features,
-        "trainable": descent.trainable,
-        "columns": descent.columns.state_dict(),
-        "average": to_lists(descent.average),
-        "clock": to_lists(descent.schedule.clock),
+        "at_features": tracker.at_features,
+        "trainable": tracker.trainable,
+        "columns": tracker.columns.state_dict(),
+        "average": to_lists(tracker.average),
+        "clock": to_lists(tracker.schedule.clock),
         "plan": descent.plan and to_lists(descent.plan),
         "steering": descent.steering.state_dict(),
         "step_size": rule and rule.state_dict(),
@@ -60,21 +61,22 @@ def load(
         base.load_state_dict(plain)
         return
 
+    tracker = descent.tracker
     params = [param for group in base.param_groups for param in group["params"]]
     saved = own["n_objectives"], sum(len(group["params"]) for group in groups)
-    if saved != (descent.n, len(params)):
+    if saved != (tracker.n, len(params)):
         raise ValueError(
             f"This state has n_objectives={saved[0]} and {saved[1]} parameters, not "
-            f"{descent.n} and {len(params)}. Build the optimizer as it was when saved."
+            f"{tracker.n} and {len(params)}. Build the optimizer as it was when saved."
         )
-    columns = descent.new_columns()
+    columns = tracker.new_columns()
     columns.load_state_dict(own["columns"], params)
     base.load_state_dict(plain)
     descent.discard()
-    descent.columns, descent.steps, descent.skips = columns, own["steps"], 0
-    descent.at_features, descent.trainable = own["at_features"], own["trainable"]
-    descent.average = from_lists(Average, own["average"])
-    descent.schedule.clock = from_lists(Clock, own["clock"])
+    tracker.columns, descent.steps, descent.skips = columns, own["steps"], 0
+    tracker.at_features, tracker.trainable = own["at_features"], own["trainable"]
+    tracker.average = from_lists(Average, own["average"])
+    tracker.schedule.clock = from_lists(Clock, own["clock"])
     descent.plan = own["plan"] and from_lists(Plan, own["plan"])
     descent.steering.objectives.keys = own["names"] and list(own["names"])
     descent.steering.load_state_dict(own["steering"])

@@ -131,7 +131,7 @@ class Steering:
             self._solved, behind = None, self._disproportions()
             if news.any():
                 self.guard.follow(
-                    behind - behind[~limited].mean(), average, news, leeway=limited.any()
+                    behind - behind[~limited].mean(), average, news, leeway=bool(limited.any())
                 )
             return
         self.guard.hold(self.progress, sizes, average, news)
