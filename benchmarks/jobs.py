@@ -40,7 +40,7 @@ def run(name: str, method: str | Sequence[float], steps: int | None, seed: int) 
         losses = job.losses(step / steps)
         opt.zero_grad()
         if method == "mogd":
-            opt.backward(losses)
+            opt.combine(losses).backward()
         elif isinstance(method, str):
             _aggregate(losses, params, PEERS[method])
         else:

@@ -1,4 +1,4 @@
-"""The time and peak memory of one step, beside TorchJD's MGDA and a plain summed step."""
+"""The time and peak memory of one step, beside a plain summed step and TorchJD's MGDA."""
 
 import gc
 import time
@@ -17,16 +17,23 @@ from torchjd.autogram import Engine
 from torchjd.autojac import jac_to_grad, mtl_backward
 
 from benchmarks.harness import Benchmark, table
-from benchmarks.models import TRUNKS, Tasks, mlp
+from benchmarks.models import TRUNKS, Tasks
 from mogd import MinNormOptimizer
 
 Step = Callable[[], None]
+Trunk = Callable[[], Any]
 _LR = 1e-4
+_EARLY, _LATER = 60, 160  # steps: those in which the optimizer settles, and those after them
+_ROUNDS = 7  # of the exact steps, which are all alike
 
 
-def plain(model: Tasks, base: Any) -> Step:
+def _adam(model: Tasks) -> torch.optim.Optimizer:
+    return torch.optim.Adam(model.parameters(), _LR)
+
+
+def plain(model: Tasks) -> Step:
     """One backward pass of the sum."""
-    opt = base(model.parameters(), _LR)
+    opt = _adam(model)
 
     def step() -> None:
         opt.zero_grad()
@@ -36,22 +43,25 @@ def plain(model: Tasks, base: Any) -> Step:
     return step
 
 
-def ours(model: Tasks, base: Any, features: bool = False, **options: Any) -> Step:
+def ours(model: Tasks, combine: bool = False, features: bool = False, **options: Any) -> Step:
     """``MinNormOptimizer``."""
-    opt = MinNormOptimizer(model.parameters(), len(model.heads), base=base, lr=_LR, **options)
+    opt = MinNormOptimizer(_adam(model), len(model.heads), **options)
 
     def step() -> None:
         opt.zero_grad()
         shared, losses = model()
-        opt.backward(losses, features=shared if features else None)
+        if combine:
+            opt.combine(losses, features=shared if features else None).backward()
+        else:
+            opt.backward(losses, features=shared if features else None)
         opt.step()
 
     return step
 
 
-def autojac(model: Tasks, base: Any, chunk: int | None) -> Step:
-    """TorchJD's ``mtl_backward``, with vmap or one objective at a time."""
-    opt, aggregator, shared = base(model.parameters(), _LR), MGDA(), list(model.trunk.parameters())
+def autojac(model: Tasks, chunk: int | None, gramian: bool) -> Step:
+    """TorchJD's ``mtl_backward``, with or without vmap and its Gramian optimization."""
+    opt, aggregator, shared = _adam(model), MGDA(), list(model.trunk.parameters())
     heads = [list(head.parameters()) for head in model.heads]
 
     def step() -> None:
@@ -60,15 +70,15 @@ def autojac(model: Tasks, base: Any, chunk: int | None) -> Step:
         mtl_backward(
             losses, features, tasks_params=heads, shared_params=shared, parallel_chunk_size=chunk
         )
-        jac_to_grad(shared, aggregator)
+        jac_to_grad(shared, aggregator, optimize_gramian_computation=gramian)
         opt.step()
 
     return step
 
 
-def autogram(model: Tasks, base: Any) -> Step:
+def autogram(model: Tasks) -> Step:
     """TorchJD's Gramian engine."""
-    opt, weighting = base(model.parameters(), _LR), MGDAWeighting()
+    opt, weighting = _adam(model), MGDAWeighting()
     engine = Engine(model.trunk, batch_dim=None)
 
     def step() -> None:
@@ -80,54 +90,57 @@ def autogram(model: Tasks, base: Any) -> Step:
     return step
 
 
-OURS: dict[str, Callable[..., Step]] = {
-    "textbook": partial(ours, averaging=0, normalize=False, guard=False),
-    "defaults": ours,
-    "features": partial(ours, features=True),
+DEFAULTS: dict[str, Callable[..., Step]] = {
+    "backward": ours,
+    "combine": partial(ours, combine=True),
+}
+EXACT: dict[str, Callable[..., Step]] = {
+    "refresh_every=1": partial(ours, refresh_every=1),
+    "textbook MGDA": partial(ours, refresh_every=1, averaging=0, normalize=False, guard=False),
 }
 TORCHJD: dict[str, Callable[..., Step]] = {
-    "mtl_backward": partial(autojac, chunk=None),
-    "mtl_backward, no vmap": partial(autojac, chunk=1),
+    "mtl_backward": partial(autojac, chunk=None, gramian=False),
+    "mtl_backward, no vmap": partial(autojac, chunk=1, gramian=False),
+    "mtl_backward, Gramian": partial(autojac, chunk=None, gramian=True),
+    "mtl_backward, no vmap, Gramian": partial(autojac, chunk=1, gramian=True),
     "autogram": autogram,
 }
-METHODS: dict[str, Callable[..., Step]] = {"plain": plain, **OURS, **TORCHJD}
-BASES = {"SGD": ["textbook"], "Adam": ["defaults", "features"]}  # each is every method's base
-RATIOS = [
-    ("SGD", "mtl_backward", "textbook"),
-    ("Adam", "mtl_backward", "defaults"),
-    ("SGD", "TorchJD", "textbook"),
-    ("Adam", "TorchJD", "defaults"),
-    ("Adam", "defaults", "plain"),
-    ("Adam", "features", "plain"),
-]
+FEATURES = "features=, refresh_every=1"
+METHODS: dict[str, Callable[..., Step]] = {
+    "plain": plain,
+    FEATURES: partial(ours, features=True, refresh_every=1),
+    **DEFAULTS,
+    **EXACT,
+    **TORCHJD,
+}
 
 
-def start(method: str, base: str, trunk: Callable[[], Any], n: int) -> Step:
-    """A step on a new model, after a first one that sets up its state."""
+def start(method: str, trunk: Trunk, n: int) -> Step:
+    """The step of a new model."""
     torch.manual_seed(0)
     module, inputs = trunk()
-    step = METHODS[method](Tasks(module, inputs, n), getattr(torch.optim, base))
-    step()
-    return step
+    return METHODS[method](Tasks(module, inputs, n))
 
 
-def times(steps: dict[str, Step], seconds: float) -> dict[str, float]:
-    """Median milliseconds. The methods take turns, so that they meet the same machine."""
-    samples: dict[str, list[float]] = {name: [] for name in steps}
-    deadline = time.perf_counter() + seconds
-    while time.perf_counter() < deadline or len(samples["plain"]) < (3 if seconds else 1):
-        for name, step in steps.items():
+def times(methods: Sequence[str], trunk: Trunk, n: int, rounds: int) -> dict[str, np.ndarray]:
+    """Each step's milliseconds. The methods take turns, so that they meet the same machine."""
+    steps = {method: start(method, trunk, n) for method in methods}
+    samples = {method: np.empty(rounds) for method in methods}
+    for turn in range(rounds):
+        for method, step in steps.items():
             began = time.perf_counter()
             step()
-            samples[name].append(time.perf_counter() - began)
-    return {name: 1000 * float(np.median(values)) for name, values in samples.items()}
+            samples[method][turn] = 1000 * (time.perf_counter() - began)
+    return samples
 
 
-def peak_megabytes(method: str, base: str, trunk: Callable[[], Any], n: int) -> float:
+def peak_megabytes(method: str, trunk: Trunk, n: int) -> float:
     """The most tensor memory at any moment of a model's first two steps, by torch's own count."""
     gc.collect()
     with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as profiler:
-        start(method, base, trunk, n)()
+        step = start(method, trunk, n)
+        step()
+        step()
         gc.collect()
     results: Any = profiler.profiler
     events = [x for x in results.kineto_results.events() if x.name() == "[memory]"]
@@ -135,61 +148,61 @@ def peak_megabytes(method: str, base: str, trunk: Callable[[], Any], n: int) -> 
     return max(accumulate(event.nbytes() for event in events)) / 1e6
 
 
-def measure(base: str, trunk: Callable[[], Any], n: int, seconds: float) -> dict[str, Any]:
-    """Times, and table cells. ``TorchJD`` is its fastest engine."""
-    shown = ["plain", *BASES[base]]
-    ms = times({name: start(name, base, trunk, n) for name in (*shown, *TORCHJD)}, seconds)
-    engine = min(TORCHJD, key=ms.__getitem__)
-    cells = [f"{ms[x]:.1f} / {peak_megabytes(x, base, trunk, n):.0f}" for x in (*shown, engine)]
-    return {"ms": ms | {"TorchJD": ms[engine]}, "cells": [*cells, engine]}
+def measure(trunk: Trunk, n: int, early: int, later: int, rounds: int) -> dict[str, Any]:
+    """One row of raw results. ``TorchJD`` is its fastest engine."""
+    row: dict[str, Any] = {}
+    for method, ms in times(["plain", *DEFAULTS], trunk, n, early + later).items():
+        row |= {f"{method}, early": ms[1:early].mean(), method: ms[early:].mean()}
+    for method, ms in times([*EXACT, FEATURES, *TORCHJD], trunk, n, 1 + rounds).items():
+        row[method] = np.median(ms[1:])
+    engine = min(TORCHJD, key=row.__getitem__)
+    row["TorchJD"] = row[engine]
+    for method in ("plain", "combine", "refresh_every=1", "TorchJD"):
+        row[f"{method}, MB"] = peak_megabytes(engine if method == "TorchJD" else method, trunk, n)
+    return {key: round(float(value), 3) for key, value in row.items()} | {"engine": engine}
+
+
+RATIOS = {
+    "`backward` / plain": ("backward", "plain"),
+    "`combine` / plain": ("combine", "plain"),
+    f"`combine` / plain, in the first {_EARLY} steps": ("combine, early", "plain, early"),
+    "`refresh_every=1` / plain": ("refresh_every=1", "plain"),
+    "the same with `features=` / plain": (FEATURES, "plain"),
+    "`refresh_every=1` / TorchJD": ("refresh_every=1", "TorchJD"),
+    "textbook MGDA / TorchJD": ("textbook MGDA", "TorchJD"),
+    "memory: `combine` / plain": ("combine, MB", "plain, MB"),
+    "memory: `refresh_every=1` / TorchJD": ("refresh_every=1, MB", "TorchJD, MB"),
+}
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     """Run the benchmark."""
     bench = Benchmark.from_flags("step_cost", __doc__, argv)
     warnings.filterwarnings("ignore", "There is a performance drop|.*Profiler clears events")
-    trunks = dict(list(TRUNKS.items())[: 1 if bench.quick else None])
-    counts, seconds, width = ((3,), 0, 8) if bench.quick else ((2, 3, 10, 40), 5, 512)
-    cases = [(name, n) for name in trunks for n in counts]
-    results = {
-        (b, name, n): measure(b, trunks[name], n, seconds) for b in BASES for name, n in cases
-    }
-    growth = {depth: measure("Adam", partial(mlp, width, depth), 3, seconds) for depth in (2, 22)}
+    names = list(TRUNKS)[: 1 if bench.quick else None]
+    counts, lengths = ((3,), (2, 1, 1)) if bench.quick else ((3, 10), (_EARLY, _LATER, _ROUNDS))
+    results = {(name, n): measure(TRUNKS[name], n, *lengths) for name in names for n in counts}
+    bench.data({"model": name, "objectives": n} | row for (name, n), row in results.items())
 
-    def ratio(base: str, over: str, under: str, name: str, n: int) -> float:
-        return float(results[base, name, n]["ms"][over] / results[base, name, n]["ms"][under])
+    def ratios(over: str, under: str, n: int) -> list[float]:
+        return [results[name, n][over] / results[name, n][under] for name in names]
 
-    def spread(base: str, over: str, under: str, n: int) -> str:
-        each = [ratio(base, over, under, name, n) for name in trunks]
+    def spread(each: list[float]) -> str:
         return f"{gmean(each):.2f} ({min(each):.2f} to {max(each):.2f})"
 
-    columns = {base: ["plain", *own, "TorchJD", "its engine"] for base, own in BASES.items()}
-    bench.write(
-        table(
-            ["time ratio", *(f"{n} objectives" for n in counts)],
-            [[" / ".join(pair[1:]), *(spread(*pair, n) for n in counts)] for pair in RATIOS],
-        ),
-        *(
-            table(
-                [f"ms / MB with {base}", "objectives", *columns[base]],
-                [[name, n, *results[base, name, n]["cells"]] for name, n in cases],
-            )
-            for base in BASES
-        ),
-        table(["hidden layers", *columns["Adam"]], [[k, *x["cells"]] for k, x in growth.items()]),
-    )
-    with bench.picture(3 * len(trunks), 3) as figure:
-        axes = figure.subplots(1, len(trunks), sharey=True, squeeze=False)[0]
-        for ax, name in zip(axes, trunks, strict=True):
-            for method in ("TorchJD", *BASES["Adam"]):
-                costs = [ratio("Adam", method, "plain", name, n) for n in counts]
-                ax.loglog(counts, costs, marker="o", label=method)
-            ax.set(title=name, xlabel="objectives")
-            ax.set_xticks(counts, map(str, counts))
-            ax.set_yticks([1, 2, 5, 10, 20, 50], ["1", "2", "5", "10", "20", "50"])
-            ax.minorticks_off()
+    rows = [[label, *(spread(ratios(*pair, n)) for n in counts)] for label, pair in RATIOS.items()]
+    bench.write(table(["ratio", *(f"{n} objectives" for n in counts)], rows))
+    shown = {"the default step": "combine", "refresh_every=1": "refresh_every=1"}
+    with bench.picture(4.5 * len(counts), 3) as figure:
+        axes = figure.subplots(1, len(counts), squeeze=False)[0]
+        for ax, n in zip(axes, counts, strict=True):
+            for i, (label, method) in enumerate((shown | {"TorchJD": "TorchJD"}).items()):
+                places = np.arange(len(names)) + 0.28 * (i - 1)
+                bars = ax.bar(places, ratios(method, "plain", n), 0.28, label=label)
+                ax.bar_label(bars, fmt="%.1f", fontsize=8)
+            ax.set(title=f"{n} objectives", xticks=range(len(names)), xticklabels=names)
         axes[0].set_ylabel("time over a plain step")
-        axes[0].legend()
+        figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
 
 
 if __name__ == "__main__":

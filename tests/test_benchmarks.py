@@ -43,6 +43,4 @@ def test_the_interval_is_students():
 @pytest.mark.filterwarnings("ignore")
 def test_the_peak_of_a_plain_step_is_weights_gradients_and_adams_moments():
     size = sum(param.nbytes for param in mlp(512, 12)[0].parameters()) / 1e6
-    assert (
-        4 * size < step_cost.peak_megabytes("plain", "Adam", lambda: mlp(512, 12), 1) < 4.5 * size
-    )
+    assert 4 * size < step_cost.peak_megabytes("plain", lambda: mlp(512, 12), 1) < 4.5 * size

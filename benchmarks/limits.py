@@ -1,0 +1,214 @@
+"""A budget on a KL, met by ``limits=``, by a search for a weight, and by Cooper's multiplier."""
+
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any
+
+import cooper
+import numpy as np
+import torch
+from sklearn.datasets import load_digits
+from torch import Tensor, nn
+from torch.nn import functional
+
+from benchmarks.harness import Benchmark, Scores, table
+from benchmarks.problems import perceptron
+from mogd import MinNormOptimizer
+
+DUAL_RATES = (1e-3, 1e-2, 1e-1)
+_LR, _BATCH = 3e-3, 128
+_WEIGHTS = (1e-2, 1e2)  # between which the search looks
+_CLOSE, _MOST_RUNS = 0.03, 10  # it stops at this miss, or after so many runs
+
+
+@cache
+def _digits() -> tuple[Tensor, Tensor]:
+    """The UCI digits that scikit-learn ships (Alpaydin and Kaynak), from 0 to 1."""
+    digits = load_digits()
+    return torch.tensor(digits.images / 16, dtype=torch.float32), torch.tensor(digits.target)
+
+
+def _batch() -> Tensor:
+    return torch.randint(len(_digits()[1]), (_BATCH,))
+
+
+class Vae(nn.Module):
+    """A variational autoencoder with eight latents."""
+
+    budgets = (2.0, 5.0, 12.0)
+
+    def __init__(self, steps: int) -> None:
+        super().__init__()
+        self.encoder, self.decoder = (perceptron(x, nn.ReLU) for x in ((64, 64, 16), (8, 64, 64)))
+
+    def forward(self, rows: Tensor) -> list[Tensor]:
+        """An image's squared error, and its code's KL to the prior."""
+        pixels = _digits()[0][rows].flatten(1)
+        mean, log_variance = self.encoder(pixels).chunk(2, 1)
+        code = mean + (log_variance / 2).exp() * torch.randn_like(mean)
+        kl = (mean.square() + log_variance.exp() - log_variance - 1).sum(1).mean() / 2
+        return [(self.decoder(code) - pixels).square().sum(1).mean(), kl]
+
+
+class FineTune(nn.Module):
+    """A classifier of upright digits that goes on to learn transposed ones."""
+
+    budgets = (0.1, 0.4, 1.5)
+
+    def __init__(self, steps: int) -> None:
+        super().__init__()
+        (images, labels), self.net = _digits(), perceptron((64, 64, 10), nn.ReLU)
+        opt = torch.optim.Adam(self.net.parameters(), _LR, fused=True)
+        for rows in (_batch() for _ in range(steps // 10)):
+            opt.zero_grad()
+            functional.cross_entropy(self.net(images[rows].flatten(1)), labels[rows]).backward()
+            opt.step()
+        self.inputs, self.labels = images.mT.flatten(1), labels
+        self.first = self.net(self.inputs).log_softmax(1).detach()
+
+    def forward(self, rows: Tensor) -> list[Tensor]:
+        """The cross-entropy, and the KL to the first model's answers, which starts at zero."""
+        now = self.net(self.inputs[rows]).log_softmax(1)
+        kl = functional.kl_div(self.first[rows], now, reduction="batchmean", log_target=True)
+        return [functional.nll_loss(now, self.labels[rows]), kl]
+
+
+MODELS: dict[str, Any] = {"VAE": Vae, "fine-tune": FineTune}
+Step = Callable[[], Any]
+
+
+def _train(name: str, steps: int, seed: int, method: Callable[[nn.Module, Any], Step]) -> Scores:
+    """Adam on a cosine schedule. The scores are means over ten passes of the training set."""
+    torch.manual_seed(seed)
+    model = MODELS[name](steps)
+    adam = torch.optim.Adam(model.parameters(), _LR, fused=True)
+    schedule, step = torch.optim.lr_scheduler.CosineAnnealingLR(adam, steps), method(model, adam)
+    for _ in range(steps):
+        step()
+        schedule.step()
+    with torch.no_grad():
+        loss, kl = model(torch.arange(len(_digits()[1])).repeat(10))
+    return {"loss": float(loss), "kl": float(kl), "runs": 1}
+
+
+def _step(model: nn.Module, opt: Any, total: Callable[[list[Tensor]], Tensor]) -> Step:
+    def step() -> None:
+        opt.zero_grad()
+        total(model(_batch())).backward()
+        opt.step()
+
+    return step
+
+
+def limited(name: str, limit: float, steps: int, seed: int) -> Scores:
+    """One run with ``limits=``."""
+
+    def method(model: nn.Module, adam: Any) -> Step:
+        opt = MinNormOptimizer(adam, 2, limits=[None, limit])
+        return _step(model, opt, opt.combine)
+
+    return _train(name, steps, seed, method)
+
+
+def weighted(name: str, weight: float, steps: int, seed: int) -> Scores:
+    """One run on ``loss + weight * kl``."""
+
+    def method(model: nn.Module, adam: Any) -> Step:
+        return _step(model, adam, lambda losses: losses[0] + weight * losses[1])
+
+    return _train(name, steps, seed, method)
+
+
+def searched(name: str, limit: float, steps: int, seed: int) -> Scores:
+    """Bisect the weight's logarithm. Gives the nearest run, and the loss ``at`` the limit itself.
+
+    That loss is read from the line through the two nearest runs.
+    """
+    (low, high), tried = _WEIGHTS, list[Scores]()
+    while len(tried) < 2 or (len(tried) < _MOST_RUNS and abs(tried[0]["kl"] / limit - 1) > _CLOSE):
+        weight = (low * high) ** 0.5
+        tried.append(weighted(name, weight, steps, seed))
+        low, high = (weight, high) if tried[-1]["kl"] > limit else (low, weight)
+        tried.sort(key=lambda scores: abs(scores["kl"] - limit))
+    best, second = tried[:2]
+    slope = (second["loss"] - best["loss"]) / (second["kl"] - best["kl"])
+    return best | {"runs": len(tried), "at": best["loss"] + slope * (limit - best["kl"])}
+
+
+class _Budget(cooper.ConstrainedMinimizationProblem):
+    def __init__(self, model: nn.Module, limit: float) -> None:
+        super().__init__()
+        self.model, self.limit = model, limit
+        self.kl = cooper.Constraint(
+            cooper.ConstraintType.INEQUALITY, multiplier=cooper.multipliers.DenseMultiplier(1)
+        )
+
+    def compute_cmp_state(self) -> Any:
+        loss, kl = self.model(_batch())
+        return cooper.CMPState(loss, {self.kl: cooper.ConstraintState(kl - self.limit)})
+
+
+def lagrangian(name: str, limit: float, steps: int, rate: float, seed: int) -> Scores:
+    """One run of Cooper's simultaneous descent and ascent, as its README sets it up."""
+
+    def method(model: nn.Module, adam: Any) -> Step:
+        problem = _Budget(model, limit)
+        dual = torch.optim.SGD(problem.dual_parameters(), rate, maximize=True)
+        return cooper.optim.SimultaneousOptimizer(problem, adam, dual).roll
+
+    return _train(name, steps, seed, method)
+
+
+def _call(job: Callable[..., Scores], *args: Any) -> Scores:
+    return job(*args)
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    """Run the benchmark."""
+    bench = Benchmark.from_flags("limits", __doc__, argv)
+    steps, n_budgets = (3, 1) if bench.quick else (1500, 3)
+    budgets = [(name, x) for name, model in MODELS.items() for x in model.budgets[:n_budgets]]
+    methods: dict[str, tuple[Any, ...]] = {"mogd": (limited,), "weight search": (searched,)}
+    methods |= {f"Cooper at {rate:g}": (lagrangian, rate) for rate in DUAL_RATES}
+    cases = {
+        f"{name} under {limit:g}: {method}": (job, name, limit, steps, *rest)
+        for name, limit in budgets
+        for method, (job, *rest) in methods.items()
+    }
+    results = bench.recorded(_call, cases, bench.seeds[:3])
+
+    def column(name: str, limit: float, method: str, key: str) -> np.ndarray:
+        return np.array([run[key] for run in results[f"{name} under {limit:g}: {method}"]])
+
+    rows, points = [], {}
+    for name, limit in budgets:
+        at = column(name, limit, "weight search", "at")
+        miss = {x: 100 * (column(name, limit, x, "kl") / limit - 1) for x in methods}
+        excess = {x: 100 * (column(name, limit, x, "loss") / at - 1) for x in methods}
+        duals = [x for x in methods if x.startswith("Cooper")]
+        dual = min(duals, key=lambda x: np.mean(np.abs(miss[x]) + excess[x].clip(0)))
+        for x in ("mogd", "weight search", dual):
+            runs = len(duals) if x == dual else column(name, limit, x, "runs").mean()
+            loss, worst = column(name, limit, x, "loss").mean(), max(miss[x], key=abs)
+            cells = [f"{worst:+.1f}", f"{loss:.3f}", f"{excess[x].mean():+.1f}", f"{runs:.2g}"]
+            rows.append([name, f"{limit:g}", x, *cells])
+            points[name, limit, x] = column(name, limit, x, "kl"), column(name, limit, x, "loss")
+    header = ["job", "limit", "method", "largest miss, %", "other loss", "over the search, %"]
+    bench.write(table([*header, "runs"], rows))
+
+    styles = {"weight": ("s", "0.6", 80), "Cooper": ("^", "C1", 40), "mogd": ("o", "C0", 20)}
+    with bench.picture(8, 3.2) as figure:
+        axes = dict(zip(MODELS, figure.subplots(1, len(MODELS)), strict=True))
+        for (name, limit, method), (kl, loss) in points.items():
+            marker, colour, size = styles[method.split()[0]]
+            label = method.split(" at ")[0] if (name, limit) == budgets[0] else None
+            axes[name].scatter(
+                kl, loss, size, colour, marker=marker, label=label, zorder=100 - size
+            )
+            axes[name].axvline(limit, color="k", linewidth=0.5)
+            axes[name].set(title=name, xlabel="KL (the lines are the limits)", ylabel="other loss")
+        axes["VAE"].legend()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,33 @@
+"""Short forms of benchmarks/jobs.py: the defaults beside sums that train on the same batches."""
+
+import pytest
+
+from benchmarks.jobs import run
+from benchmarks.problems import MixedUnits
+
+pytestmark = pytest.mark.filterwarnings("error::mogd.StallWarning")
+
+
+def over_a_sum(job, steps, weights):
+    ours, theirs = (run(job, method, steps, seed=7)["error"] for method in ("mogd", weights))
+    return ours / theirs
+
+
+@pytest.mark.parametrize("job", ["ramped", "late", "cyclic"])
+def test_a_scheduled_loss_does_not_take_over(job):
+    assert over_a_sum(job, 400, (1, 0.1)) < 1.3
+
+
+def test_mixed_units_train_as_if_the_units_were_known():
+    assert over_a_sum("mixed units", 300, (MixedUnits.units**-2).tolist()) < 1.1
+
+
+# The physics-informed nets are far from converged this early, so the yardstick is the plain sum.
+
+
+def test_a_boundary_is_not_drowned_by_its_equation():
+    assert over_a_sum("Helmholtz", 700, (1, 1)) < 0.5
+
+
+def test_a_constant_that_one_loss_alone_reaches_is_found():
+    assert over_a_sum("inverse heat", 600, (1, 1, 1)) < 1.3
