@@ -9,6 +9,7 @@ nav:
   - index.md
   - optimizer.md
   - training.md
+  - learning.md
   - environments.md
   - theory.md
   - api.md
