@@ -16,10 +16,16 @@ _EDGE_CACHING: dict[str, Any] = {
     "activation": "relu",
 }
 
+_PPO = {"std_rate": 15.0, "n_steps": 128, "n_epochs": 4, "n_minibatches": 4}
+# Preferences send the values far apart, and the critic's errors would swamp a long estimate. The
+# policy has far to go in each action, which takes many updates with a wide clip.
+_CONDITIONED = {"gamma": 0.9, "gae_lambda": 0.3, "lr": 5e-4, "std_rate": 30.0, "clip_range": 0.5}
+_CONDITIONED |= {"n_steps": 16, "n_epochs": 2, "n_minibatches": 1}
+
 TRAINING_SETTINGS = {
     "mogd/EdgeCaching-v0": {
         "a2c": _EDGE_CACHING | {"std_rate": 60.0},
-        "ppo": _EDGE_CACHING
-        | {"std_rate": 15.0, "n_steps": 128, "n_epochs": 4, "n_minibatches": 4},
+        "ppo": _EDGE_CACHING | _PPO,
+        "conditioned": _EDGE_CACHING | _CONDITIONED,
     }
 }

@@ -171,11 +171,12 @@ class Learning(Networks, Update, Objectives):
             return given
         conditioned = _is_on(given.get("conditioned"))
         algo = str(fold(given.get("algo", "mo-ppo" if conditioned else "")))
-        filled = _PPO | (_CONDITIONED if conditioned else {}) if algo.endswith("ppo") else {}
+        kind = "ppo" if algo.endswith("ppo") else "a2c"
+        filled = _PPO | (_CONDITIONED if conditioned else {}) if kind == "ppo" else {}
         if isinstance(env := given.get("env", _DEFAULT_ENV), str):
             own = TRAINING_SETTINGS.get(env.removeprefix("mogd_envs:"), {})
-            filled = filled | own.get("ppo" if algo.endswith("ppo") else "a2c", {})
-        if "gamma" in filled and (conditioned or given.get("preference") is not None):
+            filled = filled | own.get("conditioned" if conditioned else kind, {})
+        if "gamma" in filled and given.get("preference") is not None:
             filled["gamma"] = max(filled["gamma"], FAR_SIGHTED)
         if fold(given.get("preset")) == "paper":
             filled = _PAPER | ({"actor_hidden": (64,)} if algo.startswith("so") else {})

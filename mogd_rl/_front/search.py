@@ -58,7 +58,11 @@ def _front(asked: Config, points: int | None, jobs: int | None, report: Report) 
             f"{config.env_name!r} has one reward, and so no front. Name more with objectives, or "
             "use train."
         )
-    if "gamma" not in config.model_fields_set and config.preset != "paper":
+    if (
+        "gamma" not in config.model_fields_set
+        and config.preset != "paper"
+        and not config.conditioned
+    ):
         config = config.replace(gamma=max(config.gamma, FAR_SIGHTED))
     folder = choose_folder(config, "front", lambda path: FrontPlan.exists(path, config, asked))
     with locked(folder):

@@ -120,7 +120,8 @@ class Agent:
         worst, best = span = self.outlook.span(spreads)
         self.policy.span = tuple((span / self.normalisers.scale).tolist())
         unit = inverse(best - worst, best)
-        rises = worth(shares, (expected - worst) * unit, raw * unit, spreads * unit)
+        in_gains = (expected - worst) * unit, raw * unit, spreads * unit
+        rises = worth(shares, *in_gains, bounded=bool(self.settings.reference))
         return rises - rises.mean()
 
     def _outcomes(self, rollout: Rollout) -> tuple[np.ndarray, np.ndarray]:

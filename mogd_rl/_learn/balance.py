@@ -41,9 +41,10 @@ class Balance:
 
     def state_dict(self) -> dict[str, Any]:
         """The averages, and the latest coefficients."""
-        return {"mogd": self.optimizer.state_dict()["mogd"], "coefficients": self.coefficients}
+        return {"optimizer": self.optimizer.state_dict(), "coefficients": self.coefficients}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Restore ``state_dict``."""
-        self.optimizer.load_state_dict(self.optimizer.base.state_dict() | {"mogd": state["mogd"]})
+        # A migrated state has no part for the base, which never steps.
+        self.optimizer.load_state_dict(self.optimizer.base.state_dict() | state["optimizer"])
         self.coefficients = state["coefficients"]

@@ -5,7 +5,9 @@ import numpy as np
 _CORNERS = 0.3  # of the episodes serve one objective alone: they show the span, and explore
 _CONCENTRATION = 0.7  # of the Dirichlet. Below 1, since the ends of a front are the hard part
 _SHARPNESS = 10.0  # a gain that lags by a tenth of its span weighs e times as much
-_LEAST_SHARE = 1e-6
+# Added to every share. Under a given reference, this keeps episodes from straying far below it. A
+# learned one has to recede as the corners advance.
+_LEAST_SHARE, _LEAST_BOUNDED_SHARE = 1e-6, 0.02
 
 
 def draw_shares(rng: np.random.Generator, shape: tuple[int, ...], n: int) -> np.ndarray:
@@ -19,7 +21,7 @@ def draw_shares(rng: np.random.Generator, shape: tuple[int, ...], n: int) -> np.
 
 
 def worth(
-    shares: np.ndarray, gains: np.ndarray, changes: np.ndarray, spreads: np.ndarray
+    shares: np.ndarray, gains: np.ndarray, changes: np.ndarray, spreads: np.ndarray, bounded: bool
 ) -> np.ndarray:
     """How far each row's change of its gains raises the one that lags its preference the most.
 
@@ -32,9 +34,11 @@ def worth(
         gains: What each episode was expected to end with, before the action.
         changes: The advantages, in gains.
         spreads: Their typical sizes. Dividing these out lets every preference learn as fast.
+        bounded: Whether gains below 0 are of no interest.
     """
     level = np.maximum(np.vecdot(shares, gains) / np.vecdot(shares, shares), 0)
-    logits = np.log(shares + _LEAST_SHARE) + _SHARPNESS * (level[:, None] * shares - gains)
+    least = _LEAST_BOUNDED_SHARE if bounded else _LEAST_SHARE
+    logits = np.log(shares + least) + _SHARPNESS * (level[:, None] * shares - gains)
     logits -= _log_sum_exp(logits)[:, None]
     rise = -_log_sum_exp(logits - _SHARPNESS * changes) / _SHARPNESS
     sizes = np.linalg.norm(np.exp(logits) * spreads, axis=1)

@@ -15,7 +15,8 @@ from mogd_rl._learn.play import Evaluation, play
 from mogd_rl._learn.ppo import ppo
 from mogd_rl._learn.rollout import Collector, Rollout
 
-_COMPARISONS, _COMPARED_EPISODES = 16, 16  # in a steered run, but for its first quarter
+_COMPARISONS = 16  # in a steered run, but for its first quarter
+_COMPARED_EPISODES = 16, 256  # the range of their number, where the share allows it
 _COMPARISON_SHARE = 0.005  # of the run's steps, for each side of a comparison
 
 
@@ -65,7 +66,8 @@ class Trainer:
         due = int(self.steps * parts) > int((self.steps - self.batch_size) * parts)
         if steering and due and self.total_steps / 4 < self.steps < self.total_steps:
             budget = int(_COMPARISON_SHARE * self.total_steps)
-            likely = self.evaluate(_COMPARED_EPISODES, seed=self.steps, budget=budget)
+            episodes = int(np.clip(budget // (self.task.time_limit or 1), *_COMPARED_EPISODES))
+            likely = self.evaluate(episodes, seed=self.steps, budget=budget)
             drawn = self.evaluate(likely.episodes, seed=self.steps, stochastic=True)
             scale = self.agent.normalisers.scale
             steering.compare(scale * likely.mean_return, scale * drawn.mean_return)

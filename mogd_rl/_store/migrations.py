@@ -43,8 +43,8 @@ def _learning_from_format_1(state: dict[str, Any]) -> None:
     n = actor["mogd"]["n_objectives"]
     even = torch.full((n,), 1 / n)
     silence = {"news": [0.0] * (1 + n), "lead": [0.0] * n}
-    agent["steering"] = {"mogd": actor["mogd"], "coefficients": even, **silence}
-    agent["critic_balance"] = {"mogd": critic["mogd"], "coefficients": even}
+    agent["steering"] = {"optimizer": {"mogd": actor["mogd"]}, "coefficients": even, **silence}
+    agent["critic_balance"] = {"optimizer": {"mogd": critic["mogd"]}, "coefficients": even}
     groups = 2 if len(agent["policy"]["actor"]["log_std"]) else 1
     agent["actor_stepper"], agent["critic_stepper"] = (
         _flattened(actor, groups),

@@ -37,7 +37,7 @@ def test_a_raw_sum_depends_on_units_and_a_normalised_one_does_not(train):
 
 
 def test_lqr_comes_near_the_exact_front(train):
-    run = train(env="mogd/LQR-v0", total_steps=60_000, n_envs=16)
+    run = train(env="mogd/LQR-v0", total_steps=60_000, gamma=0.96)
     returns = evaluate(run, 1000).mean_discounted_return
     assert abs(lead_of_the_front(returns, "mogd/LQR-v0", run.config.gamma)) < 0.1
 
@@ -45,7 +45,7 @@ def test_lqr_comes_near_the_exact_front(train):
 @pytest.mark.filterwarnings("ignore:.*precision lowered")
 @pytest.mark.parametrize("env", ["deep-sea-treasure-v0", "fruit-tree-v0"])
 def test_the_stochastic_policy_reaches_the_known_front(train, env):
-    run = train(env=env, gamma=0.99, total_steps=200_000, n_envs=16)
+    run = train(env=env, gamma=0.99, total_steps=100_000, n_envs=16)
     returns = evaluate(run, 500, stochastic=True).mean_discounted_return
     assert lead_of_the_front(returns, env, 0.99) < 0.05
     if env == "deep-sea-treasure-v0":
@@ -53,13 +53,13 @@ def test_the_stochastic_policy_reaches_the_known_front(train, env):
 
 
 def test_resources_come_home(train):
-    run = train(env="resource-gathering-v0", total_steps=300_000, n_envs=16)
+    run = train(env="resource-gathering-v0", total_steps=100_000, n_envs=16)
     _, gold, gems = evaluate(run, 200).mean_return
     assert max(gold, gems) > 0.5
 
 
 def test_ppo_solves_cartpole(train):
-    run = train(env="CartPole-v1", algo="so-ppo", total_steps=250_000, n_envs=16)
+    run = train(env="CartPole-v1", algo="so-ppo", total_steps=30_000, n_envs=8)
     assert evaluate(run, 8).mean_return[0] >= 475
 
 
