@@ -30,7 +30,7 @@ peers: $(VENV)/.installed-dev
 
 benchmarks: peers
 	for name in theorem concave_front step_cost jobs limits fine_tune trainer_speed edge_caching \
-	        multimnist fronts; do \
+	        standard_tasks multimnist fronts; do \
 	    $(BIN)/python -m benchmarks.$$name || exit; done
 
 # Torch goes first, so that pip does not pick another build of it for a dependant.

@@ -14,7 +14,7 @@ import numpy as np
 
 import mogd_rl
 from benchmarks import morl_peers
-from benchmarks.harness import Benchmark, Scores, interval, summary, table
+from benchmarks.harness import Benchmark, Scores, table
 
 GAMMA = 0.99
 EDGE = "mogd/EdgeCaching-v0"
@@ -29,6 +29,9 @@ PEERS = {
     "PCN": morl_peers.pcn,
     "CAPQL": morl_peers.capql,
 }
+
+
+_SEEDS = {ONE: 3, SEPARATE: 2, SWEEP: 2, "Pareto Q-learning": 3, "PCN": 2, "CAPQL": 1}
 
 
 class Task(NamedTuple):
@@ -60,7 +63,7 @@ TASKS = {
     "water-reservoir-v0": Task(
         (-500, -900),
         (-790, -1420),
-        {ONE: (75_000, 300_000), SEPARATE: (80_000,), SWEEP: (80_000,), "CAPQL": (2000,)},
+        {ONE: (50_000, 150_000), SEPARATE: (80_000,), SWEEP: (80_000,), "CAPQL": (2000,)},
         kwargs={"normalized_action": True},
     ),
     EDGE: Task(
@@ -124,7 +127,10 @@ def main(argv: Sequence[str] | None = None) -> None:
     named = {
         f"{env}, {method}, {steps}": (env, method, steps, n) for env, method, steps, n in cases
     }
-    found = bench.recorded(run, named, bench.seeds[:3])
+    found: dict[str, list[Scores]] = {}
+    for name, case in named.items():
+        seeds = bench.seeds[: 1 if case[0] == EDGE else _SEEDS[case[1]]]
+        found |= bench.recorded(run, {name: case}, seeds)
 
     rows, curves = [], dict[str, dict[str, list[Any]]]()
     for name, (env, method, steps, points) in named.items():
@@ -132,12 +138,17 @@ def main(argv: Sequence[str] | None = None) -> None:
             np.array([x[key] for x in found[name]]) for key in ("seconds", "hypervolume")
         )
         whole = _true_volume(env)
-        shown = f"{summary(100 * volumes / whole, 1)}%" if whole else summary(volumes, 0)
+        volumes, form = (100 * volumes / whole, "{:.1f}%") if whole else (volumes, "{:,.0f}")
         runs = f"{points + (method == SEPARATE)} x " * (method in (SEPARATE, SWEEP))
-        rows.append([env, method, f"{runs}{steps:,}", summary(seconds, 1), shown])
+        mean, each = volumes.mean(), " / ".join(map(form.format, volumes))
+        rows.append(
+            [env, method, f"{runs}{steps:,}", f"{seconds.mean():.1f}", form.format(mean), each]
+        )
         curve = curves.setdefault(env, {}).setdefault(method, [])
-        curve.append((seconds.mean(), *interval(volumes * (100 / whole if whole else 1))))
-    bench.write(table(["environment", "method", "steps", "seconds", "hypervolume"], rows))
+        curve.append((seconds.mean(), mean, mean - volumes.min(), volumes.max() - mean))
+    bench.write(
+        table(["environment", "method", "steps", "seconds", "hypervolume", "by seed"], rows)
+    )
 
     with bench.picture(10.5, 6) as figure:
         lines: dict[str, Any] = {}
@@ -146,7 +157,8 @@ def main(argv: Sequence[str] | None = None) -> None:
             ax = figure.add_subplot(2, 3, k, title=env, xlabel="seconds", ylabel=unit)
             for method, curve in methods.items():
                 color = f"C{[*OURS, *PEERS].index(method)}"
-                lines[method] = ax.errorbar(*np.transpose(curve), marker="o", color=color)
+                x, y, *errors = np.transpose(curve)
+                lines[method] = ax.errorbar(x, y, np.abs(errors), marker="o", color=color)
             ax.set_xlim(left=0)
         figure.legend(lines.values(), lines, loc="lower right", bbox_to_anchor=(0.95, 0.15))
 
