@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 import mogd_rl
-from benchmarks.harness import TUNING_SEED, Benchmark, Scores, summary, table
+from benchmarks.harness import Benchmark, Scores, table
 
 SLOTS = 256  # in an episode
 COSTS = ("qos", "bandwidth", "backhaul")
@@ -57,64 +57,46 @@ def excess(one: Scores) -> float:
     return float(one["qos"] / np.exp(known))
 
 
-def _mean(values: list[float], digits: int) -> str:
-    if not np.isfinite(values).all():
-        return "off the known front"
-    return summary(values, digits) if len(values) > 1 else f"{values[0]:.{digits}f}"
-
-
-def _costs(runs: list[Scores]) -> list[str]:
-    means = [_mean([one[name] for one in runs], 3) for name in COSTS]
-    return [*means, _mean(list(map(excess, runs)), 2)]
-
-
-def _cells(runs: list[Scores]) -> list[str]:
-    met = [one["episodes"] for one in runs if one["episodes"]]
-    episodes = f"{np.mean(met):.0f}" if met else "not reached"
-    return [*_costs(runs), f"{episodes} ({len(met)} of {len(runs)})"]
+def _cells(one: Scores) -> list[str]:
+    ratio = f"{excess(one):.2f}" if np.isfinite(excess(one)) else "off the known front"
+    episodes = f"{one['episodes']:.0f}" if one["episodes"] else "not reached"
+    return [*(f"{one[name]:.3f}" for name in COSTS), ratio, episodes]
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     """Run the benchmark."""
     bench = Benchmark.from_flags("edge_caching", __doc__, argv)
-    steps, rates, scales = (256, RATES[:1], SCALES[:1]) if bench.quick else (512_000, RATES, SCALES)
-    tuned = {"MO-A2C": {}} if bench.quick else METHODS | ABLATIONS
-    ceilings = CEILINGS[:1] if bench.quick else CEILINGS
+    steps, some = (256, 1) if bench.quick else (512_000, None)
+    scales, rates, ceilings = SCALES[:some], RATES[:some], CEILINGS[:some]
+    methods = dict(list((METHODS | ABLATIONS).items())[:some])
 
-    def record(cases: dict[Any, dict[str, Any]], seeds: Sequence[int]) -> dict[Any, list[Scores]]:
-        named = {" ".join(map(str, key)): (settings, steps) for key, settings in cases.items()}
-        return dict(zip(cases, bench.recorded(run, named, seeds).values(), strict=True))
+    def record(name: str, settings: dict[str, Any], seeds: int = 1) -> list[Scores]:
+        return bench.recorded(run, {name: (settings, steps)}, bench.seeds[:seeds])[name]
 
-    trials = {("tuning", name, lr): tuned[name] | {"lr": lr} for name in tuned for lr in rates}
-    tried = {key[1:]: excess(runs[0]) for key, runs in record(trials, [TUNING_SEED]).items()}
-    chosen = {name: min((tried[name, lr], lr) for lr in rates)[1] for name in tuned}
-    cases: dict[Any, dict[str, Any]] = {
-        (name, scale, lr): tuned[name] | {"lr": lr, "reward_scale": scale}
-        for name, lr in chosen.items()
-        for scale in scales[: None if name in METHODS else 1]
-    }
-    results = record(cases, bench.seeds[:2])
-    floors = {("outage at most", x): {"at_least": {"qos": -SLOTS * x}} for x in ceilings}
-    held = record(floors, bench.seeds[:2])
-    paper = {(PAPER, scale, 1e-3): {"preset": "paper", "reward_scale": scale} for scale in scales}
-    results |= record(paper, bench.seeds[:1])  # with one copy it is slow, and it hardly varies
+    defaults = record("the defaults", {}, seeds=3)
+    floors = {x: record(f"outage {x}", {"at_least": {"qos": -SLOTS * x}})[0] for x in ceilings}
+    # Every method is shown at every rate, so none gains from a choice that another is denied.
+    results = {("MO-A2C", SCALES[0], RATES[0]): defaults[0]}
+    keys = [(name, SCALES[0], lr) for name in methods for lr in rates]
+    keys += [(name, scale, RATES[0]) for name in METHODS for scale in scales[1:]]
+    keys += [(PAPER, scale, 1e-3) for scale in scales]
+    for name, scale, lr in keys[1:]:
+        settings = methods.get(name, {"preset": "paper"}) | {"lr": lr, "reward_scale": scale}
+        results[name, scale, lr] = record(f"{name}, {scale}, {lr}", settings)[0]
 
-    columns = [*COSTS, "outage / best known"]
+    columns = [*COSTS, "outage / best known", "episodes to the level"]
     bench.write(
         table(
-            ["method", "scale", "lr", *columns, "episodes to the level"],
+            ["the defaults, seed", *columns],
+            [[seed, *_cells(one)] for seed, one in zip(bench.seeds, defaults, strict=False)],
+        ),
+        table(
+            ["method", "scale", "lr", *columns],
             [[name, scale, f"{lr:g}", *_cells(x)] for (name, scale, lr), x in results.items()],
         ),
         table(
-            ["outage at most", "outage / ceiling, each seed", *columns],
-            [
-                [most, ", ".join(f"{one['qos'] / most:.2f}" for one in runs), *_costs(runs)]
-                for (_, most), runs in held.items()
-            ],
-        ),
-        table(
-            ["tuning: outage / best known", *(f"lr {lr:g}" for lr in rates)],
-            [[name, *(_mean([tried[name, lr]], 2) for lr in rates)] for name in tuned],
+            ["outage at most", "outage / that", *columns[:-1]],
+            [[most, f"{x['qos'] / most:.2f}", *_cells(x)[:-1]] for most, x in floors.items()],
         ),
     )
     with bench.picture(4.5 * len(scales), 3.6) as figure:
@@ -122,10 +104,9 @@ def main(argv: Sequence[str] | None = None) -> None:
         for ax, scale in zip(axes, scales, strict=True):
             ax.loglog(KNOWN_BANDWIDTH, KNOWN_QOS, color="0.6", label="best known front")
             ax.plot(0.5, 0.119, "k+", label="untrained")
-            shown = {key[0]: x for key, x in results.items() if key[1] == scale}
             for name, marker in zip([*METHODS, PAPER], "osD^", strict=True):
-                if runs := shown.get(name):
-                    ax.plot(*([one[k] for one in runs] for k in COSTS[1::-1]), marker, label=name)
+                runs = [x for key, x in results.items() if key[:2] == (name, scale)]
+                ax.plot(*([one[k] for one in runs] for k in COSTS[1::-1]), marker, label=name)
             ax.set(title=f"rewards times {scale}", xlabel="bandwidth cost")
             for axis in (ax.xaxis, ax.yaxis):
                 axis.set_ticks(_TICKS, map(str, _TICKS))

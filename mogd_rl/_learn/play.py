@@ -96,7 +96,7 @@ class _Game:
         policy, n = self.policy, len(self.policy.objectives)
         starts = [envs.reset(seed) for envs in groups[: len(shares)]]
         observations, masks = map(np.array, zip(*starts, strict=True))
-        running = np.ones(masks.shape[:2], dtype=bool)
+        running: Any = np.ones(masks.shape[:2], dtype=bool)
         rows, copies = np.zeros((*running.shape, 1 + 2 * n)), running.shape[1]
         for t in count():
             if not len(live := running.any(axis=1).nonzero()[0]):

@@ -66,7 +66,7 @@ class Network(nn.Module):
         # With a small last layer the first policy is the middle of the action space.
         last = _started(nn.Linear([width, *hidden][-1], n_outputs), 0.01)
         self.mlp = nn.Sequential(*layers, last)
-        self.layers: list[Any] = [(layer.weight, layer.bias) for layer in self.mlp[::2]]  # type: ignore[union-attr]
+        self.layers: list[Any] = [(x.weight, x.bias) for x in [*layers[::2], last]]
         widths = hidden if n_shares else ()
         self.films = nn.ParameterList(torch.zeros(2, n_shares, width) for width in widths)
         self._films = list(self.films)
