@@ -75,7 +75,7 @@ TASKS = {
 def _ours(env: str, method: str, steps: int, points: int, seed: int) -> morl_peers.Found:
     task, settings = TASKS[env], {"env": env, "seed": seed, "eval_episodes": 0, **OURS[method]}
     settings |= {"env_kwargs": task.kwargs or {}} | ({} if env == EDGE else {"gamma": GAMMA})
-    if method != ONE:  # a few policies must be told which part of the front counts
+    if method != ONE or env == EDGE:  # they must be told which part of the front counts
         settings["reference"] = task.plain_reference
     with TemporaryDirectory() as folder:
         began = time.process_time()

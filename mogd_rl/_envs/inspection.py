@@ -36,6 +36,10 @@ def find_task(
             second = recipe.bare()
         shared = second is not None and core(second) is core(first)
         try:
+            if not wrappers:
+                _spaces(first)  # a space that is refused is the first thing to say
+            recipe.six_values = _gives_six(first, recipe)
+            first = recipe.wrap(first)
             task = _inspect(recipe, first, objectives)
         except (InputError, Warning):
             raise
@@ -51,11 +55,7 @@ def find_task(
     return task
 
 
-def _inspect(recipe: Recipe, bare: Any, wanted: Sequence[str]) -> Task:
-    if not recipe.wrappers:
-        _spaces(bare)
-    recipe.six_values = _gives_six(bare, recipe)
-    env = recipe.wrap(bare)
+def _inspect(recipe: Recipe, env: Any, wanted: Sequence[str]) -> Task:
     _warn_of_running_statistics(env)
     observations, actions = _spaces(env)
     names: list[str] = []

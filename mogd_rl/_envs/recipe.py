@@ -89,11 +89,11 @@ def _made(maker: Any, kwargs: dict[str, Any]) -> Any:
         # Gymnasium's checker takes a vector of rewards for a mistake.
         spec = replace(maker, order_enforce=False)
         return gymnasium.make(spec, **{"disable_env_checker": True, **kwargs})
-    if not callable(maker):
-        return maker
-    if "max_episode_steps" not in inspect.signature(maker).parameters:
+    if not (callable(maker) and "max_episode_steps" in inspect.signature(maker).parameters):
         kwargs.pop("max_episode_steps", None)
-    return maker(**kwargs)
+    if kwargs and not callable(maker):
+        raise TypeError("an instance takes no arguments")
+    return maker(**kwargs) if callable(maker) else maker
 
 
 def _checked(env: Any, name: str) -> Any:

@@ -1,5 +1,6 @@
 """A front from one policy that takes the preference as an input."""
 
+import math
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -10,10 +11,11 @@ from mogd_rl._config.config import Config
 from mogd_rl._envs.task import NoMoreCopies, Task
 from mogd_rl._front.aims import spread_preferences
 from mogd_rl._front.plan import EPISODES, finished_run, point
-from mogd_rl._learn.play import play, play_each
+from mogd_rl._learn.play import Evaluation, play_each
 from mogd_rl._run.train import limited_threads
 
 _SHARE, _LEAST_STEPS = 0.25, 100_000  # for judging all points: of the run's steps, and at least
+_TRIALS = 4  # preferences that show how long an episode is
 _BATCHED = 8  # times as many steps cost the same, where the copies step in one call
 
 
@@ -34,15 +36,20 @@ def survey(config: Config, task: Task, count: int, verbose: bool = False) -> Sur
     policy, names = run.policy, task.interface.objectives
     task.take_up(policy.interface)
     preferences = spread_preferences(len(names), count).round(6)
+
+    def judge(rows: np.ndarray, episodes: int) -> list[Evaluation]:
+        game = partial(play_each, policy, task, rows, episodes, 0, config.gamma)
+        try:
+            return game()
+        except NoMoreCopies:  # the task now knows its limit
+            return game()
+
     with limited_threads(config.threads):
-        length = (run.after or play(policy, task, 1, 0, config.gamma)).mean_length
+        trials = judge(preferences[:: math.ceil(count / _TRIALS)], 1)
+        length = np.mean([trial.mean_length for trial in trials])
         budget = max(_SHARE * run.steps, _LEAST_STEPS) * (_BATCHED if task.batched else 1)
         episodes = int(min(max(budget / (count * length), 1), EPISODES))
-        judge = partial(play_each, policy, task, preferences, episodes, 0, config.gamma)
-        try:
-            results = judge()
-        except NoMoreCopies:  # the task now knows its limit
-            results = judge()
+        results = judge(preferences, episodes)
     pairs = zip(preferences.tolist(), results, strict=True)
     points = [{"run": config.out.name, "preference": aim, **point(result)} for aim, result in pairs]
     returns = np.array([result.mean_return for result in results])

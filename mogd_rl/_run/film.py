@@ -9,6 +9,7 @@ import numpy as np
 
 from mogd_rl._envs.copies import failure, global_seed
 from mogd_rl._envs.masks import find_mask
+from mogd_rl._envs.recipe import core
 from mogd_rl._envs.task import Task
 from mogd_rl._errors import InputError, described
 from mogd_rl._show.video import write_video
@@ -25,7 +26,8 @@ def film(path: Path, task: Task, act: Callable[..., Any], episodes: int, seed: i
             env = stack.enter_context(task.one(render_mode=_MODE))
         except InputError:  # a function often takes no arguments
             env = stack.enter_context(task.one())
-            env.unwrapped.render_mode = env.unwrapped.render_mode or _MODE
+        inner: Any = core(env)
+        inner.render_mode = getattr(inner, "render_mode", None) or _MODE
         frames = _frames(env, act, range(seed, seed + episodes), task.interface.masked)
         write_video(path, frames, env.metadata.get("render_fps") or 30)
 

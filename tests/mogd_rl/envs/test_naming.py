@@ -113,6 +113,7 @@ class OldStyle(Echo):
         ({"env": "os:system", "env_kwargs": {"command": "exit"}}, "does not make environments"),
         ({"env": lambda: None}, "gave a NoneType"),
         ({"env": lambda: gymnasium.make_vec("CartPole-v1", 2)}, "gives a vector environment"),
+        ({"env": Echo(), "env_kwargs": {"fee": 1}}, "an instance takes no arguments"),
         ({"env": OldStyle}, "returns 4 values"),
         ({"env": Echo, "wrappers": "Doubled"}, "as module:name"),
         ({"env": Echo, "wrappers": "gymnasium.wrappers:TimeLimit"}, "give a function for one"),

@@ -16,7 +16,15 @@ from tests.mogd_rl.envs.simulators import HERE, Brittle, Echo, Gated, Gauges, Hu
     ("source", "algo"), [("info", "mo-a2c"), ("method", "mo-ppo"), ("observation", "so-a2c")]
 )
 def test_the_best_allowed_action_is_learned_and_no_other_is_tried(train, source, algo):
-    run = train(env=Gated, env_kwargs={"source": source}, algo=algo, total_steps=2048, n_steps=16)
+    settings = {
+        "algo": algo,
+        "total_steps": 2048,
+        "n_steps": 16,
+        "n_epochs": 1,
+        "n_minibatches": 2,
+        "lr": 1e-3,
+    }
+    run = train(env=Gated, env_kwargs={"source": source}, **settings)
     assert run.after.mean_return == [2 * (1 + 0) + 2 * (2 + 1)]
     mogd_rl.evaluate(run, 8, stochastic=True)
     masks = np.int8([[1, 0, 0, 0, 1], [0, 1, 0, 1, 0]])
