@@ -140,10 +140,15 @@ class Agent:
 
     def diagnostics(self) -> dict[str, float]:
         """Of the latest update. Objectives go by their positions."""
-        table = self.steering.balance.optimizer.diagnostics() if self.steering else {}
-        row = {key: x for key, x in table.items() if not key.startswith(("slack/", "price/"))}
+        stepper, row = self.actor.stepper, {}
+        if self.steering:
+            table = self.steering.balance.optimizer.diagnostics()
+            row = {key: x for key, x in table.items() if not key.startswith(("slack/", "price/"))}
+        elif not self.outlook:  # one objective
+            row = {"weight/0": 1.0, "grad_norm/0": stepper.norm}
+            row["stationarity"] = stepper.norm / (stepper.peak or 1.0)
         row["critic_loss"] = float(self.critic.errors.square().mean() / 2)
-        return row | {"lr": self.actor.stepper.optimizer.param_groups[0]["lr"]}
+        return row | {"lr": stepper.optimizer.param_groups[0]["lr"]}
 
     def _parts(self) -> dict[str, Any]:
         moments = {key: x for key, x in vars(self.normalisers).items() if key.endswith("moments")}

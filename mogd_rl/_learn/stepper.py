@@ -17,6 +17,8 @@ class Stepper:
 
     Attributes:
         gradients: Write each parameter's gradient here before a step.
+        norm: Of the latest gradient, before clipping.
+        peak: The largest such norm.
     """
 
     def __init__(self, groups: Sequence[Sequence[Tensor]], update: Update) -> None:
@@ -24,6 +26,7 @@ class Stepper:
         values = torch.cat([param.detach().flatten() for param in self.params])
         self.values, self._grad = values, torch.zeros_like(values)
         self.gradients: Gradients = {}
+        self.norm = self.peak = 0.0
         sizes = [param.numel() for param in self.params]
         pieces = zip(self.params, values.split(sizes), self._grad.split(sizes), strict=True)
         for param, value, grad in pieces:
@@ -50,14 +53,16 @@ class Stepper:
                 "Training diverged: a gradient is not finite. Lower lr and critic_lr, or leave "
                 "the normalisers on."
             )
+        self.norm, self.peak = norm, max(norm, self.peak)
         if 0 < self.max_norm < norm:
             self._grad.mul_(self.max_norm / norm)
         self.optimizer.step()
 
     def state_dict(self) -> dict[str, Any]:
         """The optimizer's moments."""
-        return self.optimizer.state_dict()
+        return self.optimizer.state_dict() | {"peak": self.peak}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Restore ``state_dict``."""
         self.optimizer.load_state_dict(state)
+        self.peak = state.get("peak", 0.0)
