@@ -175,7 +175,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         for name, limit in budgets
         for method, (job, *rest) in methods.items()
     }
-    results = bench.recorded(_call, cases, bench.seeds[:3])
+    results = bench.recorded(_call, cases, bench.seeds[:2])
 
     def column(name: str, limit: float, method: str, key: str) -> np.ndarray:
         return np.array([run[key] for run in results[f"{name} under {limit:g}: {method}"]])
