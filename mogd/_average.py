@@ -9,6 +9,8 @@ from mogd._columns import Measurement
 
 # A gradient this much longer or shorter than usual, after its loss has jumped, starts afresh.
 _NEW_SCALE = 3.0
+_FADE = 0.98  # of the largest power, at each measurement: an early high is forgotten in the end
+_NEW_UNIT = 30.0  # learning does not shorten a gradient so much at once, so its high is dropped
 _SHARE_MEMORY = 50  # measurements: a signal of 1% shows only in a long mean
 _UNKNOWN_SHARE = 0.02  # where gradients cannot be compared, they may be mostly noise
 
@@ -19,6 +21,7 @@ class Average:
 
     gramian: np.ndarray  # of the averaged gradients at the shared parameters
     powers: np.ndarray  # mean squared norm of one step's gradient there
+    highs: np.ndarray  # the largest power of late
     heads: np.ndarray  # the same at each objective's head
     counts: np.ndarray  # measurements in which each objective had a gradient
     rates: np.ndarray  # the share that the latest gradient has in the average
@@ -30,7 +33,7 @@ class Average:
     def empty(cls, n: int) -> "Average":
         """Before the first step."""
         shares, silent = np.full(n, _UNKNOWN_SHARE), np.zeros(n, dtype=bool)
-        return cls(np.zeros((n, n)), *np.zeros((5, n)), shares, silent)  # type: ignore[call-arg]
+        return cls(np.zeros((n, n)), *np.zeros((6, n)), shares, silent)  # type: ignore[call-arg]
 
     @cached_property
     def cosines(self) -> np.ndarray:
@@ -61,6 +64,9 @@ class Average:
         powers = (1 - quick) * self.powers + quick * squares
         heads = (1 - quick) * self.heads + quick * new.heads
 
+        faded = np.where(moved, _FADE, 1.0) * self.highs
+        highs = np.maximum(faded * ~(restart & (powers < self.powers / _NEW_UNIT**2)), powers)
+
         keep, take, shares = 1 - rates, rates, self.shares
         if new.cross is None:
             keep, take = np.sqrt(keep), np.sqrt(take)
@@ -75,4 +81,4 @@ class Average:
         np.fill_diagonal(gramian, np.maximum(gramian.diagonal(), 0.0))
         peaks = np.maximum(self.peaks, gramian.diagonal() + heads)
         silent = np.where(new.taken, ~moved, self.silent)
-        return Average(gramian, powers, heads, counts, rates, peaks, shares, silent)
+        return Average(gramian, powers, highs, heads, counts, rates, peaks, shares, silent)

@@ -178,7 +178,8 @@ class Descent:
             # A loss that had no gradient is back when it is not zero, as a hinge may be.
             back = False if batch.waits else batch.totals != 0
             present &= (average.counts > 0) & (~average.silent | back)
-        batch.plan = self.steering.plan(average, present, self.ranks, model.device)
+        plan = self.steering.plan(average, present, self.ranks, model.device)
+        batch.plan = plan.eased(self.steps) if self.steering.tempered else plan
         self.preview = average, batch.plan.among(live)
 
     def _join(self, batch: Batch) -> Batch:

@@ -110,9 +110,13 @@ class MinNormOptimizer(Optimizer):
         _check_options(n_objectives, averaging, refresh_every, step_size, preference, weighting)
         check_solver(solver)
         n = int(n_objectives)
+        # Only cosines of long averages change slowly enough for their weights to stand a while.
+        spaced = normalize and averaging and step_size is None
+        every = int(refresh_every) if refresh_every else None if spaced else 1
         steering = Steering(
             Objectives(n),
             normalize=bool(normalize),
+            spaced=every != 1,
             guard=guard,
             preference=preference,
             span=span,
@@ -120,9 +124,6 @@ class MinNormOptimizer(Optimizer):
             solver=solver,
             weighting=weighting,
         )
-        # Only cosines of long averages change slowly enough for their weights to stand a while.
-        spaced = normalize and averaging and step_size is None
-        every = int(refresh_every) if refresh_every else None if spaced else 1
         tracker = Tracker(n, float(averaging), every, normalize=bool(normalize))
         self.base = make_base(params, base, lr, base_kwargs)
         self.n_objectives = n

@@ -25,7 +25,7 @@ class StallWarning(RuntimeWarning):
 
 @dataclass
 class Watch:
-    """The values at the last look, and the signs of a stall since the last look without a culprit."""
+    """The values at the last look, and the strikes since a look found no culprit."""
 
     mark: np.ndarray
     strikes: np.ndarray

@@ -88,6 +88,7 @@ def _from_format_1(old: dict[str, Any]) -> dict[str, Any]:
     n, jacobian, plan = old["n_objectives"], old["jacobian"], old["plan"]
     average, progress = to_lists(Average.empty(n)), to_lists(Progress.empty(n))
     average |= {key: value for key, value in old["average"].items() if key in average}
+    average["highs"] = average["powers"]
     record = None
     if values := old["progress"]:
         progress = {key: values.get(key, values["first"]) for key in progress}

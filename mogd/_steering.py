@@ -29,6 +29,7 @@ class Steering:
         objectives: Objectives,
         *,
         normalize: bool,
+        spaced: bool,
         guard: bool | float,
         preference: Sequence[float] | None,
         span: Sequence[Sequence[float]] | None,
@@ -43,6 +44,8 @@ class Steering:
         self.solver, self.weighting = solver, weighting
         self.preference = None if preference is None else checked_preference(preference, n)
         self.span = None if span is None else checked_span(span, n)
+        # The exact forms stay plain min-norm steps, and a preference has its own idea of shares.
+        self.tempered = normalize and spaced and preference is None and weighting is None
         self.guard = Guard(n, float(guard or 1.0)) if guarded else None
         self.limits = Limits(objectives, limits)
         self.progress = Progress.empty(n)
@@ -59,7 +62,10 @@ class Steering:
         self, average: Average, present: np.ndarray, ranks: Ranks, device: torch.device
     ) -> Plan:
         """The coefficients of the present objectives. The QP is solved anew only on news."""
-        limited = self.limits.limited
+        limited, form = (
+            self.limits.limited,
+            {"normalize": self.normalize, "tempered": self.tempered},
+        )
         key, solved = present.tobytes() + limited.tobytes(), self._solved
         if not (solved and solved[0] is average and solved[1] == key):
             weights = min_norm(
@@ -72,13 +78,13 @@ class Steering:
             )
             if self.weighting is not None:  # it may draw random numbers
                 weights = ranks.mean_array(weights, device)
-            plain = make_plan(average, present, weights, None, None, normalize=self.normalize)
+            plain = make_plan(average, present, weights, None, None, **form)
             solved = self._solved = average, key, weights, plain
         boosts = self.guard.record.boost if self.guard and self.guard.record.boost.any() else None
         multipliers = np.where(limited, self.limits.multipliers, np.nan) if limited.any() else None
         if boosts is None and multipliers is None:
             return solved[3]
-        return make_plan(average, present, solved[2], boosts, multipliers, normalize=self.normalize)
+        return make_plan(average, present, solved[2], boosts, multipliers, **form)
 
     def _bonus(self) -> np.ndarray | None:
         if not (self.guard and self.preference is not None):

@@ -1,7 +1,7 @@
 """From the averaged gradients to the coefficient of each gradient."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,12 +10,17 @@ from torch import Tensor
 
 from mogd._average import Average
 from mogd._min_norm import solve
+from mogd._progress import share
 
 Weighting = Callable[[Tensor], Tensor]
 
 # The root mean square of a normalised direction's norm, if all gradients agree. Clipping at the
 # usual 1.0 then catches outliers, and no ordinary step.
 OUTPUT_NORM = 0.5
+# The first gradients change too fast for standing coefficients, and Adam would remember their
+# spikes. So the direction starts this many times shorter, and grows to its size over so many steps.
+_EASE, _EASE_STEPS = 3.0, 400
+_LEAST_SAY = 0.1  # of its weight, that a converged objective keeps
 _HEAD_FLOOR = 0.25  # of an equal share: a head trains at least as if its objective had that weight
 
 
@@ -38,6 +43,12 @@ class Plan:
         """Each objective's coefficient at its head. It is `shared` itself if they are equal."""
         same = np.array_equal(self.head_weights, self.weights)
         return self.shared if same else self.head_weights / self.scales
+
+    def eased(self, steps: int) -> "Plan":
+        """The plan as it is used after so many steps."""
+        if steps >= _EASE_STEPS:
+            return self
+        return replace(self, scales=self.scales * _EASE ** (1 - steps / _EASE_STEPS))
 
     def among(self, live: np.ndarray) -> "Plan":
         """The same coefficients for the objectives that had a loss, and zero for the others."""
@@ -86,9 +97,11 @@ def make_plan(
     multipliers: np.ndarray | None,
     *,
     normalize: bool,
+    tempered: bool,
 ) -> Plan:
     """Add the guard's boosts and the limits' multipliers (NaN for no limit), and set the scales."""
     lengths = _root(np.where(average.powers > 0, average.powers, average.heads))
+    tempers = _tempers(average, weights) if tempered and weights.any() else 1.0
     if boosts is not None and weights.any():
         weights = weights * np.exp(boosts)
         weights /= weights.sum()
@@ -111,7 +124,18 @@ def make_plan(
     size = (
         np.hypot(says * (average.powers > 0), with_heads).sum() / says.sum() if says.any() else 1.0
     )
-    return Plan(present, weights, lengths * ((size or 1.0) / OUTPUT_NORM), head_weights)
+    return Plan(present, weights, tempers * lengths * ((size or 1.0) / OUTPUT_NORM), head_weights)
+
+
+def _tempers(average: Average, weights: np.ndarray) -> np.ndarray:
+    """Factors of the scales, by which an objective that has nearly converged gives way.
+
+    Divided by its present length alone, a gradient counts for more the nearer its loss is to its
+    minimum, and a stiff loss then pins the parameters there. So each scale moves halfway, in
+    logarithms, toward the gradient's recent high. The direction keeps its size.
+    """
+    shrunk = np.maximum(share(average.powers, average.highs, 1.0) ** 0.25, _LEAST_SAY)
+    return np.where(weights > 0, weights @ shrunk / weights.sum() / shrunk, 1.0)
 
 
 def _root(squares: np.ndarray) -> np.ndarray:

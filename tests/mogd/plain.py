@@ -22,6 +22,11 @@ def plain_weights(gramian):
     return torch.tensor(min(found, key=lambda a: a @ gramian @ a))
 
 
+def eased(t):
+    """The size of the defaults' direction at step t, where all gradients agree."""
+    return 0.5 / 3 ** max(1 - t / 400, 0)
+
+
 def jacobian(losses, inputs):
     rows = [
         torch.autograd.grad(loss, inputs, retain_graph=True, materialize_grads=True)

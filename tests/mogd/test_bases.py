@@ -9,7 +9,7 @@ from torch import nn
 from torch.testing import assert_close
 
 from mogd import MinNormOptimizer, SafeStepSize
-from tests.mogd.plain import TEXTBOOK, Net, batch, fit, flat, grads, step
+from tests.mogd.plain import TEXTBOOK, Net, batch, eased, fit, flat, grads, step
 
 HALVES = {"normalize": False, "weighting": lambda gramian: torch.tensor([0.5, 0.5])}
 
@@ -86,8 +86,8 @@ def test_no_spike_when_a_trunk_thaws(features):
     for t in range(90):
         net.trunk.requires_grad_(not 10 <= t < 77)
         fit(net, opt, [t], features=features)
-        assert 0.05 < grads(net.heads).norm() < 2
-    assert 0.02 < grads(net.trunk).norm() < 2
+        assert 0.1 < grads(net.heads).norm() / eased(t) < 4
+    assert 0.04 < grads(net.trunk).norm() / eased(t) < 4
 
 
 RELEASED = {

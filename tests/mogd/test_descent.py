@@ -12,6 +12,7 @@ from tests.mogd.plain import (
     TEXTBOOK,
     Net,
     batch,
+    eased,
     fit,
     flat,
     grads,
@@ -169,7 +170,7 @@ def test_clipping_at_one_is_rare_whatever_the_units(n):
         step(opt, [1e4**j * loss for j, loss in enumerate(net(*batch(seed, 64, n)))])
         norms.append(float(grads(net).norm()))
     assert sum(norm > 1 for norm in norms) <= 10
-    assert sorted(norms)[100] > 0.1
+    assert sorted(norms)[100] > eased(100) / n
 
 
 @pytest.mark.parametrize("features", [False, True])
@@ -182,6 +183,15 @@ def test_heads_that_start_at_zero_make_no_spike(features):
         fit(net, opt, [seed], features=features)
         assert grads(net).norm() < 3
     assert sum(net(*batch(99))) < before / 3
+
+
+def test_an_objective_whose_gradient_has_shrunk_gives_way():
+    x = torch.zeros(2, requires_grad=True)
+    opt = MinNormOptimizer([x], 2, lr=0)
+    for t in range(200):
+        step(opt, [1 + x[0], 1 + x[1] * (1 if t < 10 else 1 / 4)])
+    assert float(x.grad[1] / x.grad[0]) == pytest.approx((1 / 4) ** 0.5, rel=0.15)
+    assert float(x.grad.sum()) == pytest.approx(eased(199), rel=1e-3)
 
 
 def test_by_default_a_head_trains_at_weight_zero():
@@ -198,9 +208,9 @@ def test_by_default_a_head_trains_at_weight_zero():
 def test_float32_gradients_from_1e_minus_20_to_1e20():
     x = torch.ones(3, requires_grad=True)
     opt = MinNormOptimizer([x], 3, guard=False)
-    for _ in range(3):
+    for t in range(3):
         step(opt, x * torch.tensor([1e-20, 1, 1e20]))
-        assert_close(x.grad, torch.full((3,), 1 / 6))
+        assert_close(x.grad, torch.full((3,), eased(t) / 3))
 
 
 def test_features_weigh_at_the_features_and_pass_the_trunk_once():

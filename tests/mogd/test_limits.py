@@ -65,7 +65,7 @@ def test_a_limit_of_any_sign_has_its_slack_and_price(limit, options):
     def losses(x):
         return dict(zip("ab", squares(x) + torch.tensor([0, limit - 0.25]), strict=True))
 
-    x, opt = descend(losses, 2, limits={"b": limit}, **options)
+    x, opt = descend(losses, 2, 700, limits={"b": limit}, **options)
     assert x.tolist() == pytest.approx([0.5, 0, 0], abs=0.02)
     assert opt.diagnostics()["slack/b"] == pytest.approx(0, abs=0.02)
     assert opt.diagnostics()["price/b"] == pytest.approx(3, rel=0.15)

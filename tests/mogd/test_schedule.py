@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from mogd import MinNormOptimizer
-from tests.mogd.plain import Net, batch, grads, step
+from tests.mogd.plain import Net, batch, eased, grads, step
 
 
 def run(factor, steps=200, n=3, **options):
@@ -61,7 +61,7 @@ def test_a_loss_that_vanishes_leaves_its_say_to_the_others(absent):
     opt = MinNormOptimizer([x], 2, lr=1e-4)
     for t in range(59):
         step(opt, [x[0], x[1] if t < 55 else absent and absent * x[1]])
-    assert x.grad.tolist() == pytest.approx([0.5, 0])
+    assert x.grad.tolist() == pytest.approx([eased(58), 0])
 
 
 def test_one_outlier_does_not_mute_its_loss():
@@ -98,4 +98,4 @@ def test_a_gradient_that_grows_under_a_steady_value_makes_no_lasting_spike():
         step(opt, [x[0], 1e6 + (1 if t >= 55 else 1e-4) * x[1]])
         norms.append(float(x.grad.norm()))
     assert max(norms) < 7
-    assert x.grad.tolist() == pytest.approx([0.25, 0.25], abs=0.05)
+    assert x.grad.tolist() == pytest.approx([eased(59) / 2] * 2, rel=0.2)
