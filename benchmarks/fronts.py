@@ -64,6 +64,7 @@ TASKS = {
         (-500, -900),
         (-790, -1420),
         {ONE: (50_000, 150_000), SEPARATE: (80_000,), SWEEP: (80_000,), "CAPQL": (2000,)},
+        preferences=31,  # so that each is judged on the same 32 episodes as the others' points
         kwargs={"normalized_action": True},
     ),
     EDGE: Task(
@@ -129,7 +130,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     }
     found: dict[str, list[Scores]] = {}
     for name, case in named.items():
-        seeds = bench.seeds[: 1 if case[0] == EDGE else _SEEDS[case[1]]]
+        slow = case[0] == EDGE or (case[0] == "water-reservoir-v0" and case[1] != ONE)
+        seeds = bench.seeds[: 1 if slow else _SEEDS[case[1]]]
         found |= bench.recorded(run, {name: case}, seeds)
 
     rows, curves = [], dict[str, dict[str, list[Any]]]()

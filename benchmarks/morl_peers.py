@@ -6,6 +6,7 @@ from collections.abc import Callable
 from contextlib import redirect_stdout
 from typing import Any
 
+import gymnasium
 import numpy as np
 import torch
 
@@ -58,8 +59,18 @@ def capql(make: Make, gamma: float, reference: np.ndarray, steps: int, seed: int
     seconds, returns = time.process_time() - began, []
     for share in np.linspace(0, 1, 11):
         weights = np.array([share, 1 - share])
-        returns.append(policy_evaluation_mo(agent, _seeded(make, 0), weights, rep=8)[3])
+        returns.append(policy_evaluation_mo(agent, _Numbered(make()), weights, rep=32)[3])
     return seconds, np.array(returns)
+
+
+class _Numbered(gymnasium.Wrapper):
+    """Episode i starts with seed i, as in ``mogd-rl eval``."""
+
+    episodes = 0
+
+    def reset(self, **_: Any) -> Any:
+        self.episodes += 1
+        return self.env.reset(seed=self.episodes - 1)
 
 
 def _seeded(make: Make, seed: int) -> Any:
