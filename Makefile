@@ -3,6 +3,9 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt
 
+# Only the modules in use get compiled, and they must stay so: torch takes seconds each time.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test docs wheel-check peers benchmarks
 
 demo: $(VENV)/.installed

@@ -11,7 +11,7 @@ from benchmarks.harness import Benchmark, Scores, table
 
 SLOTS = 256  # in an episode
 COSTS = ("qos", "bandwidth", "backhaul")
-SCALES = ((1, 1, 1), (1, 10, 0.1))
+SCALES: tuple[tuple[float, ...], ...] = ((1, 1, 1), (1, 10, 0.1))
 CEILINGS = (0.02, 0.03, 0.05)  # on the outage in a slot
 RATES = (3e-4, 1e-3)
 LEVEL = (0.06, 0.35, 0.06)

@@ -166,11 +166,11 @@ def test_textbook_mgda_stops_at_a_zero_gradient():
 def test_clipping_at_one_is_rare_whatever_the_units(n):
     net, norms = Net(n), []
     opt = MinNormOptimizer(net.parameters(), n, lr=0.003)
-    for seed in range(200):
+    for seed in range(600):  # the last 200 are at the full size
         step(opt, [1e4**j * loss for j, loss in enumerate(net(*batch(seed, 64, n)))])
         norms.append(float(grads(net).norm()))
     assert sum(norm > 1 for norm in norms) <= 10
-    assert sorted(norms)[100] > eased(100) / n
+    assert sorted(norms[400:])[100] > 0.5 / n
 
 
 @pytest.mark.parametrize("features", [False, True])
