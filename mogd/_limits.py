@@ -27,7 +27,7 @@ _HORIZON, _CLEAR = 150, 0.5  # the integral rests while a clear error will be go
 _LANDING, _BRAKE = 40, 0.03  # so many steps before it gets there, its logarithm starts to decay
 # The integral's rate starts high, to find the multiplier's size, and falls to a quiet one.
 _RATE, _SEARCH, _SEARCH_STEPS = 0.01, 1.0, 20
-_LONGEST_GAP = 16  # steps for which a value that comes rarely may count
+LONGEST_GAP = 16  # steps for which a value that comes rarely may count
 _PRICE_RATE = 0.02  # long enough to span a swing of the multiplier
 _MOST = 100.0  # the largest multiplier: the other objectives then have a hundredth of the say
 _PRESSED, _PATIENCE = 15.0, 100  # in so many steps above this multiplier, the excess must...
@@ -69,6 +69,7 @@ class Limits:
         self.bounds = np.full(objectives.n, np.inf)
         self.limited = np.zeros(objectives.n, dtype=bool)
         self.placed: Given = None  # what the bounds were made from
+        self.pace = 1.0  # the steps that one update counts for
         self.set(given)
 
     def set(self, given: Given) -> None:
@@ -118,8 +119,8 @@ class Limits:
     def update(self, values: np.ndarray, moves: np.ndarray) -> None:
         """Take in a step's values (NaN is no news), and its coefficients times its rate."""
         now, news = self.control, self.limited & ~np.isnan(values)
-        now.gap = now.gap + self.limited
-        steps = np.minimum(now.gap, np.where(now.age > 0, _LONGEST_GAP, 1)) * news
+        now.gap = now.gap + self.pace * self.limited
+        steps = np.minimum(now.gap, np.where(now.age > 0, LONGEST_GAP, 1)) * news
         now.age, now.gap = now.age + steps, now.gap * ~news
         excess = np.where(news, values - np.where(news, self.bounds, 0.0), 0.0)
 

@@ -17,7 +17,7 @@ from mogd._average import Average
 from mogd._bases import DEFAULT_LR, make_base, members
 from mogd._call import Call
 from mogd._descent import Descent, Values
-from mogd._limits import Given
+from mogd._limits import LONGEST_GAP, Given
 from mogd._losses import Losses, Objectives, feature_list
 from mogd._min_norm import check_solver
 from mogd._ranks import Ranks
@@ -288,6 +288,21 @@ class MinNormOptimizer(Optimizer):
     @limits.setter
     def limits(self, limits: Given) -> None:
         self._descent.steering.limits.set(limits)
+
+    @property
+    def limit_pace(self) -> float:
+        """The steps that one `step` counts for in moving the limits' multipliers. It is not saved.
+
+        Raise it from 1 if a whole run has too few steps for them to settle, as when each step
+        gives the weights of an inner loop.
+        """
+        return self._descent.steering.limits.pace
+
+    @limit_pace.setter
+    def limit_pace(self, pace: float) -> None:
+        if not 1 <= pace <= LONGEST_GAP:
+            raise ValueError(f"limit_pace={pace!r}: give a number from 1 to {LONGEST_GAP}.")
+        self._descent.steering.limits.pace = float(pace)
 
     @property
     def weights(self) -> Tensor:

@@ -14,6 +14,9 @@ from mogd_rl._learn.rollout import Batch
 _REFRESH = 4  # A2C updates from one measurement to the next: a long average hardly moves
 # Returns answer a step only when episodes end. At full strength the weights would swing.
 _PREFERENCE_STRENGTH = 0.2
+# A floor's multiplier needs about so many steps to settle, and a short run has far fewer updates.
+# Each then counts for several, though not for so many that one noisy return would throw it.
+_FLOOR_STEPS, _FASTEST_PACE = 1500, 8
 _RECENT = 16  # episodes whose mean a preference goes by
 _LEAD_RATE = 0.5  # the share of a new comparison in the running one
 
@@ -37,7 +40,8 @@ class Steering:
         if settings.at_least:
             floors = np.array([settings.at_least.get(name, -np.inf) for name in objectives])
             options["limits"] = (-floors * scale).tolist()
-        steady = settings.normalize_rewards and settings.averaging and not settings.preference
+        aimed = settings.preference or settings.at_least
+        steady = settings.normalize_rewards and settings.averaging and not aimed
         self.interval = _REFRESH if steady and not settings.many_passes else 1
         self.balance = Balance(
             [*actor.actor.network.parameters(), actor.actor.log_std],
@@ -46,6 +50,8 @@ class Steering:
             averaging=settings.averaging**self.interval,  # the same reach in updates
             **options,
         )
+        updates = settings.total_steps / (settings.n_envs * settings.n_steps)
+        self.balance.optimizer.limit_pace = min(max(_FLOOR_STEPS / updates, 1), _FASTEST_PACE)
         self.news = np.zeros(1 + n)  # the count and total of the latest returns
         self.lead = np.zeros(n)  # of the most likely actions over drawn ones
 

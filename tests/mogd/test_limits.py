@@ -155,3 +155,19 @@ def test_a_loss_that_starts_at_its_minimum_is_named(offset):
 def test_a_run_that_converged_is_no_stall(start):
     x, _ = descend(squares, 2, start=start)  # a warning would be an error
     assert x[1:].abs().max() < 0.05
+
+
+def test_a_faster_pace_meets_a_limit_in_a_short_run():
+    def miss(pace):
+        x = torch.tensor([0.0, 1, 0], dtype=torch.float64, requires_grad=True)
+        opt = MinNormOptimizer([x], 2, lr=0.5, limits=[None, 0.25], base=torch.optim.SGD)
+        opt.limit_pace = pace
+        schedule = torch.optim.lr_scheduler.CosineAnnealingLR(opt, 150)
+        for _ in range(150):
+            step(opt, squares(x))
+            schedule.step()
+        return abs(x[0].item() - 0.5)
+
+    assert miss(4) < 0.05 < miss(1)
+    with pytest.raises(ValueError, match="limit_pace=0"):
+        miss(0)

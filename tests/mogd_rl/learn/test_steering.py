@@ -26,6 +26,14 @@ def test_a_floor_is_met_and_the_other_return_is_the_best_that_it_leaves(settings
     assert (np.cos(angle), np.sin(angle)) == pytest.approx((0.6, 0.8), abs=0.04)
 
 
+@pytest.mark.parametrize("algo", ["mo-a2c", "mo-ppo"])
+@pytest.mark.parametrize("floor", [0.25, 0.8])
+def test_a_floor_is_met_in_a_run_of_few_updates(algo, floor):
+    run = trained(env=Curve, algo=algo, total_steps=32_768, at_least={"y": 1000 * floor})
+    (angle,) = run.agent.policy.predict(0)
+    assert np.sin(angle) == pytest.approx(floor, abs=0.04)
+
+
 def test_a_run_with_a_floor_resumes_as_the_unbroken_one(train):
     settings = {"env": "mogd/LQR-v0", "total_steps": 4096, "at_least": {"cost_0": -3}}
     stopped = train(callback=lambda row: row["steps"] < 2100, **settings)
