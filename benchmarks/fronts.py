@@ -17,7 +17,7 @@ from benchmarks import morl_peers
 from benchmarks.harness import Benchmark, Scores, table
 
 GAMMA = 0.99
-EDGE = "mogd/EdgeCaching-v0"
+EDGE, HOPPER = "mogd/EdgeCaching-v0", "mo-hopper-v5"
 ONE, SEPARATE, SWEEP = "one conditioned policy", "separate policies", "sweep of weighted sums"
 OURS: dict[str, dict[str, Any]] = {
     ONE: {"conditioned": True},
@@ -31,7 +31,7 @@ PEERS = {
 }
 
 
-_SEEDS = {ONE: 3, SEPARATE: 2, SWEEP: 2, "Pareto Q-learning": 3, "PCN": 2, "CAPQL": 1}
+_SEEDS = {ONE: 4, SEPARATE: 2, SWEEP: 2, "Pareto Q-learning": 2, "PCN": 2, "CAPQL": 2}
 
 
 class Task(NamedTuple):
@@ -70,6 +70,7 @@ TASKS = {
     EDGE: Task(
         (-64, -204.8, -64), (-64, -204.8, -64), {ONE: (512_000,), SEPARATE: (512_000,)}, policies=7
     ),
+    HOPPER: Task((-100,) * 3, (-100,) * 3, {ONE: (1_000_000,)}, preferences=66),
 }
 
 
@@ -128,12 +129,12 @@ def main(argv: Sequence[str] | None = None) -> None:
     named = {
         f"{env}, {method}, {steps}": (env, method, steps, n) for env, method, steps, n in cases
     }
-    found: dict[str, list[Scores]] = {}
-    for name, case in named.items():
-        slow = case[0] == EDGE or (case[0] == "water-reservoir-v0" and case[1] != ONE)
-        seeds = bench.seeds[: 1 if slow else _SEEDS[case[1]]]
-        found |= bench.recorded(run, {name: case}, seeds)
 
+    def seeds(name: str) -> Sequence[int]:
+        env, method = named[name][:2]
+        return bench.seeds[: 2 if env in (EDGE, HOPPER) else _SEEDS[method]]
+
+    found = bench.recorded(run, named, seeds)
     rows, curves = [], dict[str, dict[str, list[Any]]]()
     for name, (env, method, steps, points) in named.items():
         seconds, volumes = (
@@ -162,7 +163,7 @@ def main(argv: Sequence[str] | None = None) -> None:
                 x, y, *errors = np.transpose(curve)
                 lines[method] = ax.errorbar(x, y, np.abs(errors), marker="o", color=color)
             ax.set_xlim(left=0)
-        figure.legend(lines.values(), lines, loc="lower right", bbox_to_anchor=(0.95, 0.15))
+        figure.legend(lines.values(), lines, loc="outside lower center", ncols=6)
 
 
 if __name__ == "__main__":

@@ -61,37 +61,46 @@ class Benchmark:
         """The seeds to report on."""
         return SEEDS[:1] if self.quick else SEEDS
 
-    def map(self, job: Callable[..., T], tasks: Iterable[tuple[Any, ...]]) -> list[T]:
+    def map(self, job: Callable[..., T], tasks: Iterable[tuple[Any, ...]]) -> Iterator[T]:
         """``job(*task)`` for each task, in parallel and with one thread each."""
         calls = [joblib.delayed(_one_thread)(job, task) for task in tasks]
-        return joblib.Parallel(
-            self.jobs, batch_size=1, verbose=5 if calls and not self.quick else 0
-        )(calls)
+        verbose = 5 if calls and not self.quick else 0
+        yield from joblib.Parallel(self.jobs, batch_size=1, verbose=verbose, return_as="generator")(
+            calls
+        )
 
     def over_seeds(
         self, job: Callable[..., T], cases: dict[Any, tuple[Any, ...]]
     ) -> dict[Any, list[T]]:
         """``job(*case, seed)`` for each case and seed."""
-        results = iter(self.map(job, [(*case, s) for case in cases.values() for s in self.seeds]))
+        tasks = [(*case, seed) for case in cases.values() for seed in self.seeds]
+        results = iter(list(self.map(job, tasks)))
         return {key: [next(results) for _ in self.seeds] for key in cases}
 
     def recorded(
-        self, job: Callable[..., Scores], cases: dict[str, tuple[Any, ...]], seeds: Sequence[int]
+        self,
+        job: Callable[..., Scores],
+        cases: dict[str, tuple[Any, ...]],
+        seeds: Sequence[int] | Callable[[str], Sequence[int]],
     ) -> dict[str, list[Scores]]:
-        """``job(*case, seed)`` for each named case and seed, kept in NAME.csv with the commit.
+        """``job(*case, seed)`` for each named case and its seeds, kept in NAME.csv with the commit.
 
         With ``--only``, a run that the file has is repeated only if its name has one of the words.
         """
-        path = self.out / f"{self.name}.csv"
-        rows = _read_runs(path)
-        for name, case in cases.items():
-            again = self.only is None or any(word in name for word in self.only)
-            due = [seed for seed in seeds if again or (name, seed) not in rows]
-            for seed, scores in zip(due, self.map(job, [(*case, s) for s in due]), strict=True):
-                cells = {key: f"{value:.6g}" for key, value in scores.items()}
-                rows[name, seed] = {"run": name, "seed": str(seed), "commit": self.commit} | cells
-            self.data(rows.values())  # after each case, so that a stopped benchmark loses little
-        return {name: [_scores(rows[name, seed]) for seed in seeds] for name in cases}
+        rows = _read_runs(self.out / f"{self.name}.csv")
+        wanted = {name: seeds(name) if callable(seeds) else seeds for name in cases}
+        due = [
+            (name, seed)
+            for name in cases
+            for seed in wanted[name]
+            if self.only is None or any(x in name for x in self.only) or (name, seed) not in rows
+        ]
+        results = self.map(job, [(*cases[name], seed) for name, seed in due])
+        for (name, seed), scores in zip(due, results, strict=True):
+            cells = {key: f"{value:.6g}" for key, value in scores.items()}
+            rows[name, seed] = {"run": name, "seed": str(seed), "commit": self.commit} | cells
+            self.data(rows.values())  # after each run, so that a stopped benchmark loses little
+        return {name: [_scores(rows[name, seed]) for seed in wanted[name]] for name in cases}
 
     def data(self, rows: Iterable[dict[str, Any]]) -> None:
         """Save raw results as NAME.csv."""

@@ -77,11 +77,12 @@ def main(argv: Sequence[str] | None = None) -> None:
     """Run the benchmark."""
     bench = Benchmark.from_flags("standard_tasks", __doc__, argv)
     tasks = {"CartPole-v1": 64} if bench.quick else TASKS
-    results: dict[str, list[Scores]] = {}
-    for env, steps in tasks.items():
-        chosen = A2C if bench.quick else methods(env)
-        cases = {f"{env}: {name}": (env, method, steps) for name, method in chosen.items()}
-        results |= bench.recorded(run, cases, bench.seeds[: 2 if env == HOPPER else 1])
+    cases = {
+        f"{env}: {name}": (env, method, steps)
+        for env, steps in tasks.items()
+        for name, method in (A2C if bench.quick else methods(env)).items()
+    }
+    results = bench.recorded(run, cases, lambda name: bench.seeds[: 4 if HOPPER in name else 2])
     header = ["task", "method", "returns", "sum (each seed)", "sum, drawn actions", "CPU seconds"]
     bench.write(table(header, [[*key.split(": "), *_cells(runs)] for key, runs in results.items()]))
     with bench.picture(9, 1.3 * len(tasks)) as figure:

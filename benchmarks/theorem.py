@@ -62,7 +62,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     seeds, last = (range(1), 10) if bench.quick else (range(201, 221), 2000)
     marks = np.unique(np.geomspace(1, last, 16).round().astype(int)).tolist()
     curves = {
-        rule: mean_curves(bench.map(run, [(rule, marks, seed) for seed in seeds]), marks)
+        rule: mean_curves([*bench.map(run, [(rule, marks, seed) for seed in seeds])], marks)
         for rule in RULES
     }
     rows = [
