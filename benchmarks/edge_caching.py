@@ -57,10 +57,15 @@ def excess(one: Scores) -> float:
     return float(one["qos"] / np.exp(known))
 
 
-def _cells(one: Scores) -> list[str]:
-    ratio = f"{excess(one):.2f}" if np.isfinite(excess(one)) else "off the known front"
-    episodes = f"{one['episodes']:.0f}" if one["episodes"] else "not reached"
-    return [*(f"{one[name]:.3f}" for name in COSTS), ratio, episodes]
+def _cells(runs: list[Scores]) -> list[str]:
+    ratios, met = [excess(one) for one in runs], [x["episodes"] for x in runs if x["episodes"]]
+    costs = [f"{np.mean([one[name] for one in runs]):.3f}" for name in COSTS]
+    episodes = f"{np.mean(met):.0f} ({len(met)} of {len(runs)})" if met else "not reached"
+    return [*costs, _spread(ratios) if np.isfinite(ratios).all() else "off the front", episodes]
+
+
+def _spread(values: Sequence[float]) -> str:
+    return f"{np.mean(values):.2f} ({min(values):.2f} to {max(values):.2f})"
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -70,33 +75,36 @@ def main(argv: Sequence[str] | None = None) -> None:
     scales, rates, ceilings = SCALES[:some], RATES[:some], CEILINGS[:some]
     methods = dict(list((METHODS | ABLATIONS).items())[:some])
 
-    def record(name: str, settings: dict[str, Any], seeds: int = 1) -> list[Scores]:
-        return bench.recorded(run, {name: (settings, steps)}, bench.seeds[:seeds])[name]
-
-    defaults = record("the defaults", {}, seeds=3)
-    floors = {x: record(f"outage {x}", {"at_least": {"qos": -SLOTS * x}})[0] for x in ceilings}
     # Every method is shown at every rate, so none gains from a choice that another is denied.
-    results = {("MO-A2C", SCALES[0], RATES[0]): defaults[0]}
     keys = [(name, SCALES[0], lr) for name in methods for lr in rates]
     keys += [(name, scale, RATES[0]) for name in METHODS for scale in scales[1:]]
     keys += [(PAPER, scale, 1e-3) for scale in scales]
-    for name, scale, lr in keys[1:]:
-        settings = methods.get(name, {"preset": "paper"}) | {"lr": lr, "reward_scale": scale}
-        results[name, scale, lr] = record(f"{name}, {scale}, {lr}", settings)[0]
+    cases = {
+        f"{name}, {scale}, {lr}": methods.get(name, {"preset": "paper"})
+        | {"lr": lr, "reward_scale": scale}
+        for name, scale, lr in keys
+    }
+    cases |= {f"outage {x}": {"at_least": {"qos": -SLOTS * x}} for x in ceilings}
+    found = bench.recorded(
+        run,
+        {name: (settings, steps) for name, settings in cases.items()},
+        lambda name: bench.seeds[: 1 if PAPER in name else 3],
+    )
+    results = dict(zip(keys, found.values(), strict=False))
+    floors = {x: found[f"outage {x}"] for x in ceilings}
 
     columns = [*COSTS, "outage / best known", "episodes to the level"]
     bench.write(
-        table(
-            ["the defaults, seed", *columns],
-            [[seed, *_cells(one)] for seed, one in zip(bench.seeds, defaults, strict=False)],
-        ),
         table(
             ["method", "scale", "lr", *columns],
             [[name, scale, f"{lr:g}", *_cells(x)] for (name, scale, lr), x in results.items()],
         ),
         table(
             ["outage at most", "outage / that", *columns[:-1]],
-            [[most, f"{x['qos'] / most:.2f}", *_cells(x)[:-1]] for most, x in floors.items()],
+            [
+                [most, _spread([one["qos"] / most for one in runs]), *_cells(runs)[:-1]]
+                for most, runs in floors.items()
+            ],
         ),
     )
     with bench.picture(4.5 * len(scales), 3.6) as figure:
@@ -105,7 +113,7 @@ def main(argv: Sequence[str] | None = None) -> None:
             ax.loglog(KNOWN_BANDWIDTH, KNOWN_QOS, color="0.6", label="best known front")
             ax.plot(0.5, 0.119, "k+", label="untrained")
             for name, marker in zip([*METHODS, PAPER], "osD^", strict=True):
-                runs = [x for key, x in results.items() if key[:2] == (name, scale)]
+                runs = [x for key in keys if key[:2] == (name, scale) for x in results[key]]
                 ax.plot(*([one[k] for one in runs] for k in COSTS[1::-1]), marker, label=name)
             ax.set(title=f"rewards times {scale}", xlabel="bandwidth cost")
             for axis in (ax.xaxis, ax.yaxis):
