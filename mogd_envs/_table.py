@@ -16,6 +16,7 @@ _MARKS = {  # UTF-32's marks begin with UTF-16's, so they come first
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # how .xlsx, .ods and .xls files begin
 _NUMBER = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)(e[+-]?\d+)?%?", re.IGNORECASE)
 _FAULT = re.compile(r"#\D.*|n/?a|nan|null|inf|-", re.IGNORECASE)  # stands where a number belongs
+_FORMULA_ERROR = re.compile(r"#[^\s#]+[!?]|#N/?[A-Z]")  # no comment, though it begins like one
 _UNSEEN = re.compile("[\u200b\u200e\u200f\ufeff\x1a\0]")
 _GROUPING = re.compile(r"(?<=\d)[\s'\u2019](?=\d{3}(?!\d))")
 _SUMS = re.compile(r"(grand )?(totals?|sum|summe|gesamt|somme|suma|mean|average)\W*", re.IGNORECASE)
@@ -65,7 +66,7 @@ def _cells(lines: list[str], delimiter: str) -> list[Row]:
     try:
         for cells in reader:
             cells = [_GROUPING.sub("", cell.strip().lstrip("='").strip('"')) for cell in cells]
-            if any(cells) and not (rows and cells[0].startswith("#") and not _is_data(cells)):
+            if any(cells) and not (rows and _is_comment(cells[0])):
                 rows.append((reader.line_num, [re.sub(r"\s+%$", "%", cell) for cell in cells]))
     except csv.Error as error:
         raise ValueError(f"line {reader.line_num} is not CSV: {error}") from None
@@ -74,8 +75,12 @@ def _cells(lines: list[str], delimiter: str) -> list[Row]:
 
 def _is_data(cells: list[str]) -> bool:
     filled = [cell for cell in cells if cell]
-    numbers = sum(bool(_NUMBER.fullmatch(cell)) for cell in filled)
-    return 2 * numbers >= len(filled) > 0 and not filled[0].startswith("#")
+    numbers = sum(bool(_NUMBER.fullmatch(x) or _FORMULA_ERROR.fullmatch(x)) for x in filled)
+    return 2 * numbers >= len(filled) > 0 and not _is_comment(filled[0])
+
+
+def _is_comment(cell: str) -> bool:
+    return cell.startswith("#") and not _FORMULA_ERROR.fullmatch(cell)
 
 
 def _body(rows: list[Row]) -> list[Row]:

@@ -30,6 +30,8 @@ def test_a_sheet_gives_the_trace_of_its_numbers(tmp_path, text, encoding):
     [
         ("1.200;30\n7;5\n40;2", "1.200 in line 1 may hold thousands or decimals"),
         ("a,b\n5,30\n7,#N/A\n40,2", "line 3 has '#N/A', which is not a number"),
+        ("a,b\n#DIV/0!,30\n7,5\n40,2", "line 2 has '#DIV/0!'"),
+        ("a;b\n5;30\n#NV;#NV\n7;5\n40;2", "line 3 has '#NV'"),
         ("5,30\n7,5\n40", "line 3 has an empty or missing cell"),
         ("PK\x03\x04", "Save the sheet as CSV"),
         ("", "no row of numbers"),
