@@ -14,7 +14,7 @@ from mogd._losses import Objectives
 from mogd._preference import checked_preference, checked_span, disproportions
 from mogd._progress import Progress
 from mogd._ranks import Ranks
-from mogd._stall import WINDOW, Watch
+from mogd._stall import WINDOW, Watch, report_stall
 from mogd._weights import Plan, Weighting, make_plan, min_norm
 
 _PREFERENCE_GAIN = 10.0  # a disproportion of 0.2 gives all the weight to one of two opposed losses
@@ -78,6 +78,9 @@ class Steering:
             )
             if self.weighting is not None:  # it may draw random numbers
                 weights = ranks.mean_array(weights, device)
+            if self.tempered and (self.watch.says < 1).any() and weights.any():
+                weights = weights * self.watch.says
+                weights /= weights.sum()
             plain = make_plan(average, present, weights, None, None, **form)
             solved = self._solved = average, key, weights, plain
         boosts = self.guard.record.boost if self.guard and self.guard.record.boost.any() else None
@@ -141,9 +144,12 @@ class Steering:
                 )
             return
         self.guard.hold(self.progress, sizes, average, news)
-        if steps % WINDOW == 0 and not (self.measured or limited.any()):
-            labels = [self.objectives.label(j) for j in range(len(news))]
-            self.watch.look(self.progress, average, plan.weights, labels)
+        if not (self.measured or limited.any()):
+            self.watch.begin(self.progress, average)
+            due = steps % WINDOW == 0
+            if due and (j := self.watch.look(self.progress, average, plan.weights)) is not None:
+                self._solved = None
+                report_stall(self.objectives.label(j), gives_way=self.tempered)
 
     def _sizes(self) -> np.ndarray:
         return self.progress.sizes if self.span is None else self.span[:, 1] - self.span[:, 0]

@@ -1,9 +1,12 @@
 """Short forms of benchmarks/jobs.py: the defaults beside sums that train on the same batches."""
 
+from functools import partial
+
 import pytest
 
 from benchmarks.jobs import run
 from benchmarks.problems import MixedUnits
+from mogd import MinNormOptimizer
 
 pytestmark = pytest.mark.filterwarnings("error::mogd.StallWarning")
 
@@ -20,6 +23,12 @@ def test_a_scheduled_loss_does_not_take_over(job):
 
 def test_mixed_units_train_as_if_the_units_were_known():
     assert over_a_sum("mixed units", 300, (MixedUnits.units**-2).tolist()) < 1.1
+
+
+def test_fixed_says_keep_an_adversarial_loss_in_its_place(monkeypatch):
+    fixed = partial(MinNormOptimizer, weighting=lambda _: [0.8, 0.2])
+    monkeypatch.setattr("benchmarks.jobs.MinNormOptimizer", fixed)
+    assert over_a_sum("adversarial", 400, (100, 1)) < 1.3
 
 
 # The physics-informed nets are far from converged this early, so the yardstick is the plain sum.

@@ -6,7 +6,9 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import minimize
+from torch import nn
 
+from benchmarks.problems import perceptron
 from mogd import LimitWarning, MinNormOptimizer, StallWarning
 from mogd_envs import Quadratics
 from tests.mogd.plain import step
@@ -142,13 +144,38 @@ def test_a_bad_limit_says_what_to_give(limits, remedy):
 
 
 @pytest.mark.parametrize("offset", [0, -5])
-def test_a_loss_that_starts_at_its_minimum_is_named(offset):
+def test_a_loss_that_starts_at_its_minimum_is_named_and_gives_way(offset):
     def losses(x):
         return {"task": (x - 1).square().sum() + offset, "stay": 1e3 * x.square().sum()}
 
-    with pytest.warns(StallWarning, match=r"'stay' sits.*'task' near the start.*limits=") as caught:
-        descend(losses, 2, start=(0.0, 0.0, 0.0), lr=0.01)
+    with pytest.warns(StallWarning, match=r"'stay' is near.*a third.*limits=") as caught:
+        x, _ = descend(losses, 2, 1000, start=(0.0, 0.0, 0.0), lr=0.01)
     assert len(caught) == 1
+    assert x.min() > 0.5
+
+
+def test_an_autoencoder_locked_by_its_kl_is_reported_and_then_trains_as_a_sum_does():
+    def error(ours):
+        torch.manual_seed(0)
+        mix = torch.randn(3, 24)
+        encode, decode = (perceptron(widths, nn.ReLU) for widths in ((24, 48, 12), (6, 48, 24)))
+        opt = torch.optim.Adam([*encode.parameters(), *decode.parameters()], 5e-3)
+        opt = MinNormOptimizer(opt, 2) if ours else opt
+        errors = []
+        for _ in range(900):
+            x = 2 * (torch.randn(128, 3) @ mix).tanh()
+            mean, log_std = encode(x).chunk(2, 1)
+            miss = decode(mean + log_std.exp() * torch.randn_like(mean)) - x
+            kl = (mean.square() + (2 * log_std).exp() - 1) / 2 - log_std
+            losses = {"error": miss.square().sum(1).mean(), "kl": kl.sum(1).mean()}
+            opt.zero_grad()
+            (opt.combine(losses) if ours else sum(losses.values())).backward()
+            opt.step()
+            errors.append(losses["error"].item())
+        return np.mean(errors[-50:])
+
+    with pytest.warns(StallWarning, match="'kl'"):
+        assert error(ours=True) < 1.5 * error(ours=False)
 
 
 @pytest.mark.parametrize("start", [(0.0, 3.0, 0.0), (0.2, 0.1, 0.0), (-4.0, 0.0, 1.0)])
