@@ -1,79 +1,22 @@
 """A budget on a KL, met by ``limits=``, by a search for a weight, and by Cooper's multiplier."""
 
 from collections.abc import Callable, Sequence
-from functools import cache
 from typing import Any
 
 import cooper
 import numpy as np
 import torch
-from sklearn.datasets import load_digits
 from torch import Tensor, nn
-from torch.nn import functional
 
+from benchmarks.budgets import LR, MODELS, batch, digits
 from benchmarks.harness import Benchmark, Scores, table
-from benchmarks.problems import perceptron
 from mogd import MinNormOptimizer
 
 DUAL_RATES = (1e-3, 1e-2, 1e-1)
-_LR, _BATCH = 3e-3, 128
 _WEIGHTS = (1e-2, 1e2)  # between which the search looks
 _CLOSE, _MOST_RUNS = 0.03, 10  # it stops at this miss, or after so many runs
 
 
-@cache
-def _digits() -> tuple[Tensor, Tensor]:
-    """The UCI digits that scikit-learn ships (Alpaydin and Kaynak), from 0 to 1."""
-    digits = load_digits()
-    return torch.tensor(digits.images / 16, dtype=torch.float32), torch.tensor(digits.target)
-
-
-def _batch() -> Tensor:
-    return torch.randint(len(_digits()[1]), (_BATCH,))
-
-
-class Vae(nn.Module):
-    """A variational autoencoder with eight latents."""
-
-    budgets = (2.0, 5.0, 12.0)
-
-    def __init__(self, steps: int) -> None:
-        super().__init__()
-        self.encoder, self.decoder = (perceptron(x, nn.ReLU) for x in ((64, 64, 16), (8, 64, 64)))
-
-    def forward(self, rows: Tensor) -> list[Tensor]:
-        """An image's squared error, and its code's KL to the prior."""
-        pixels = _digits()[0][rows].flatten(1)
-        mean, log_variance = self.encoder(pixels).chunk(2, 1)
-        code = mean + (log_variance / 2).exp() * torch.randn_like(mean)
-        kl = (mean.square() + log_variance.exp() - log_variance - 1).sum(1).mean() / 2
-        return [(self.decoder(code) - pixels).square().sum(1).mean(), kl]
-
-
-class FineTune(nn.Module):
-    """A classifier of upright digits that goes on to learn transposed ones."""
-
-    budgets = (0.1, 0.4, 1.5)
-
-    def __init__(self, steps: int) -> None:
-        super().__init__()
-        (images, labels), self.net = _digits(), perceptron((64, 64, 10), nn.ReLU)
-        opt = torch.optim.Adam(self.net.parameters(), _LR, fused=True)
-        for rows in (_batch() for _ in range(steps // 10)):
-            opt.zero_grad()
-            functional.cross_entropy(self.net(images[rows].flatten(1)), labels[rows]).backward()
-            opt.step()
-        self.inputs, self.labels = images.mT.flatten(1), labels
-        self.first = self.net(self.inputs).log_softmax(1).detach()
-
-    def forward(self, rows: Tensor) -> list[Tensor]:
-        """The cross-entropy, and the KL to the first model's answers, which starts at zero."""
-        now = self.net(self.inputs[rows]).log_softmax(1)
-        kl = functional.kl_div(self.first[rows], now, reduction="batchmean", log_target=True)
-        return [functional.nll_loss(now, self.labels[rows]), kl]
-
-
-MODELS: dict[str, Any] = {"VAE": Vae, "fine-tune": FineTune}
 Step = Callable[[], Any]
 
 
@@ -81,20 +24,20 @@ def _train(name: str, steps: int, seed: int, method: Callable[[nn.Module, Any], 
     """Adam on a cosine schedule. The scores are means over ten passes of the training set."""
     torch.manual_seed(seed)
     model = MODELS[name](steps)
-    adam = torch.optim.Adam(model.parameters(), _LR, fused=True)
+    adam = torch.optim.Adam(model.parameters(), LR, fused=True)
     schedule, step = torch.optim.lr_scheduler.CosineAnnealingLR(adam, steps), method(model, adam)
     for _ in range(steps):
         step()
         schedule.step()
     with torch.no_grad():
-        loss, kl = model(torch.arange(len(_digits()[1])).repeat(10))
+        loss, kl = model(torch.arange(len(digits()[1])).repeat(10))
     return {"loss": float(loss), "kl": float(kl), "runs": 1}
 
 
 def _step(model: nn.Module, opt: Any, total: Callable[[list[Tensor]], Tensor]) -> Step:
     def step() -> None:
         opt.zero_grad()
-        total(model(_batch())).backward()
+        total(model(batch())).backward()
         opt.step()
 
     return step
@@ -144,7 +87,7 @@ class _Budget(cooper.ConstrainedMinimizationProblem):
         )
 
     def compute_cmp_state(self) -> Any:
-        loss, kl = self.model(_batch())
+        loss, kl = self.model(batch())
         return cooper.CMPState(loss, {self.kl: cooper.ConstraintState(kl - self.limit)})
 
 
