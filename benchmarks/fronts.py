@@ -29,9 +29,7 @@ PEERS = {
     "PCN": morl_peers.pcn,
     "CAPQL": morl_peers.capql,
 }
-
-
-_SEEDS = {ONE: 4, SEPARATE: 2, SWEEP: 2, "Pareto Q-learning": 2, "PCN": 2, "CAPQL": 2}
+_SEEDS = 301, 302, 303, 304  # the other benchmarks' had a part in the conditioned defaults
 
 
 class Task(NamedTuple):
@@ -68,7 +66,10 @@ TASKS = {
         kwargs={"normalized_action": True},
     ),
     EDGE: Task(
-        (-64, -204.8, -64), (-64, -204.8, -64), {ONE: (512_000,), SEPARATE: (512_000,)}, policies=7
+        (-64, -204.8, -64),
+        (-64, -204.8, -64),
+        {ONE: (512_000, 1_792_000), SEPARATE: (512_000,)},
+        policies=7,
     ),
     HOPPER: Task((-100,) * 3, (-100,) * 3, {ONE: (1_000_000,)}, preferences=66),
 }
@@ -132,7 +133,8 @@ def main(argv: Sequence[str] | None = None) -> None:
 
     def seeds(name: str) -> Sequence[int]:
         env, method = named[name][:2]
-        return bench.seeds[: 2 if env in (EDGE, HOPPER) else _SEEDS[method]]
+        count = 4 if method == ONE and env not in (EDGE, HOPPER) else 2
+        return _SEEDS[: 1 if bench.quick else count]
 
     found = bench.recorded(run, named, seeds)
     rows, curves = [], dict[str, dict[str, list[Any]]]()

@@ -70,7 +70,7 @@ def _cells(runs: list[Scores]) -> list[str]:
 
     returns = [mean(key) for key in sorted(runs[0]) if key.startswith("return")]
     sums = ", ".join(f"{one['sum']:.0f}" for one in runs)
-    return [", ".join(returns), f"{mean('sum')} ({sums})", mean("drawn_sum"), mean("seconds")]
+    return [", ".join(returns), f"{mean('sum')} ({sums})", mean("drawn_sum")]
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -83,7 +83,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         for name, method in (A2C if bench.quick else methods(env)).items()
     }
     results = bench.recorded(run, cases, lambda name: bench.seeds[: 4 if HOPPER in name else 2])
-    header = ["task", "method", "returns", "sum (each seed)", "sum, drawn actions", "CPU seconds"]
+    header = ["task", "method", "returns", "sum (each seed)", "sum, drawn actions"]
     bench.write(table(header, [[*key.split(": "), *_cells(runs)] for key, runs in results.items()]))
     with bench.picture(9, 1.3 * len(tasks)) as figure:
         for ax, env in zip(figure.subplots(len(tasks), squeeze=False)[:, 0], tasks, strict=True):

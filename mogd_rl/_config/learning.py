@@ -24,7 +24,7 @@ _CONDITIONED: dict[str, Any] = {
     "n_steps": 32,
     "n_epochs": 4,
     "n_minibatches": 4,
-    "lr": 3e-3,
+    "lr": 1.5e-3,
     "activation": "relu",
     "critic_lr": 3e-3,
 }

@@ -28,9 +28,9 @@ class ActorLearner:
         rate = self.update.lr * share
         self.stepper.set_rates(rate, rate * self.update.std_rate)
 
-    def narrow(self, widest: float) -> None:
-        """Hold the spread of the actions to this."""
-        self.actor.log_std.data.clamp_(max=math.log(widest))
+    def narrow(self, widest: float, least: float) -> None:
+        """Hold the spread of the actions to this range. If it is empty, ``widest`` wins."""
+        self.actor.log_std.data.clamp_(math.log(least) if least else None, math.log(widest))
 
     @torch.no_grad()
     def likelihood(self, batch: Batch, outputs: Tensor | None = None) -> Likelihood:

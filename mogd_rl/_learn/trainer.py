@@ -18,6 +18,9 @@ from mogd_rl._learn.rollout import Collector, Rollout
 _COMPARISONS = 16  # in a steered run, but for its first quarter
 _COMPARED_EPISODES = 16, 256  # the range of their number, where the share allows it
 _COMPARISON_SHARE = 0.005  # of the run's steps, for each side of a comparison
+# Of the first spread. All preferences share one, and those that are content with standing still
+# would shrink it while the others have yet to find their gait.
+_LEAST_SPREAD = 0.25
 
 
 class Trainer:
@@ -52,8 +55,9 @@ class Trainer:
         agent.anneal(1 - self.steps / self.total_steps)
         update(agent, rollout)
         if last := self.settings.final_std:
-            left = 1 - self.steps / self.total_steps
-            agent.actor.narrow(last + left * max(self.settings.init_std - last, 0))
+            first, left = self.settings.init_std, 1 - self.steps / self.total_steps
+            least = _LEAST_SPREAD * first if self.settings.conditioned else 0.0
+            agent.actor.narrow(last + left * max(first - last, 0), least)
         _ranks.follow_first(agent.actor.stepper.values)  # machines may round differently
         self.steps += self.batch_size
         if self.settings.at_least or self.settings.preference:

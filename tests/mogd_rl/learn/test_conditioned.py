@@ -7,7 +7,7 @@ from torch.testing import assert_close
 import mogd_rl
 from mogd_rl import Config, InputError
 from mogd_rl._learn.play import play, play_each
-from tests.mogd_rl.learn.trainers import Curve, Menu, trained
+from tests.mogd_rl.learn.trainers import Curve, Menu, trained, trainer
 
 SHORT = {"conditioned": True, "n_envs": 8}
 
@@ -26,6 +26,20 @@ def test_gains_come_in_the_preferences_proportions_within_a_learned_span():
 def test_a_point_in_a_hollow_of_the_front_is_reached():
     policy = trained(env=Menu, total_steps=8000, **SHORT).agent.policy
     assert policy.predict([0, 0, 0], preference=[[9, 1], [1, 1], [1, 9]]).tolist() == [0, 1, 2]
+
+
+@pytest.mark.parametrize(("conditioned", "least"), [(True, 0.2), (False, 0.001)])
+def test_only_a_shared_spread_is_kept_from_collapsing(conditioned, least):
+    settings = {"algo": "mo-ppo", "lr": 1e-9, "init_std": 0.8, "total_steps": 2048, "n_steps": 32}
+    with trainer(env=Curve, conditioned=conditioned, n_envs=8, **settings) as run:
+        log_std = run.agent.policy.actor.log_std
+        log_std.data.fill_(np.log(0.001))
+        run.iterate()
+        assert log_std.exp().item() == pytest.approx(least, rel=1e-3)
+        while not run.done:
+            run.iterate()
+        line = 0.1 + (0.8 - 0.1) / 8  # at the start of the last of eight rollouts
+        assert log_std.exp().item() == pytest.approx(min(least, line), rel=1e-3)
 
 
 def test_the_rewards_units_do_not_matter():
