@@ -29,7 +29,6 @@ PEERS = {
     "PCN": morl_peers.pcn,
     "CAPQL": morl_peers.capql,
 }
-_SEEDS = 301, 302, 303, 304  # the other benchmarks' had a part in the conditioned defaults
 
 
 class Task(NamedTuple):
@@ -41,6 +40,7 @@ class Task(NamedTuple):
     preferences: int = 100
     policies: int = 6
     kwargs: dict[str, Any] | None = None
+    seeds: tuple[int, ...] = (401, 402, 403, 404)  # that had no part in the defaults for it
 
 
 _TREASURE = {
@@ -70,8 +70,9 @@ TASKS = {
         (-64, -204.8, -64),
         {ONE: (512_000, 1_792_000), SEPARATE: (512_000,)},
         policies=7,
+        seeds=(301, 302),
     ),
-    HOPPER: Task((-100,) * 3, (-100,) * 3, {ONE: (1_000_000,)}, preferences=66),
+    HOPPER: Task((-100,) * 3, (-100,) * 3, {ONE: (1_000_000,)}, preferences=66, seeds=(401, 402)),
 }
 
 
@@ -133,8 +134,7 @@ def main(argv: Sequence[str] | None = None) -> None:
 
     def seeds(name: str) -> Sequence[int]:
         env, method = named[name][:2]
-        count = 4 if method == ONE and env not in (EDGE, HOPPER) else 2
-        return _SEEDS[: 1 if bench.quick else count]
+        return TASKS[env].seeds[: 1 if bench.quick else 4 if method == ONE else 2]
 
     found = bench.recorded(run, named, seeds)
     rows, curves = [], dict[str, dict[str, list[Any]]]()

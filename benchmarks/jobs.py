@@ -75,7 +75,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     bench = Benchmark.from_flags("jobs", __doc__, argv)
     steps = 2 if bench.quick else None
     cases = {f"{job}: {k}": (job, x, steps) for job in JOBS for k, x in _methods(job).items()}
-    runs = bench.recorded(run, cases, bench.seeds)
+    runs = bench.recorded(run, cases, bench.seeds[:3])
 
     ratios, rows = {}, []
     for job in JOBS:

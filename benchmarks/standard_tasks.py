@@ -23,6 +23,7 @@ TASKS = {
     "four-room-v0": 100_000,
 }
 ONE_REWARD = ("CartPole-v1", "Pendulum-v1")  # where mo- and so- are the same run
+_SEEDS = {HOPPER: 4, "CartPole-v1": 5}  # where two would hide how much runs differ
 PEER = "Stable-Baselines3"
 PPO: dict[str, Any] = {
     f"{PEER} PPO": "PPO",
@@ -82,7 +83,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         for env, steps in tasks.items()
         for name, method in (A2C if bench.quick else methods(env)).items()
     }
-    results = bench.recorded(run, cases, lambda name: bench.seeds[: 4 if HOPPER in name else 2])
+    results = bench.recorded(run, cases, lambda name: bench.seeds[: _SEEDS.get(cases[name][0], 2)])
     header = ["task", "method", "returns", "sum (each seed)", "sum, drawn actions"]
     bench.write(table(header, [[*key.split(": "), *_cells(runs)] for key, runs in results.items()]))
     with bench.picture(9, 1.3 * len(tasks)) as figure:

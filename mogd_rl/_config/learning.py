@@ -24,7 +24,7 @@ _CONDITIONED: dict[str, Any] = {
     "n_steps": 32,
     "n_epochs": 4,
     "n_minibatches": 4,
-    "lr": 1.5e-3,
+    "lr": 3e-3,
     "activation": "relu",
     "critic_lr": 3e-3,
 }
@@ -106,7 +106,7 @@ class Update(Group):
 
     optimizer: Annotated[Literal["adam", "sgd"], Folded] = _update("adam", "The base optimizer.")
     lr: float = _update(1e-3, "The actor's learning rate.", gt=0)
-    critic_lr: float = _update(3e-3, "The critic's learning rate.", gt=0)
+    critic_lr: float = _update(1e-2, "The critic's learning rate.", gt=0)
     std_rate: float = _update(10.0, "The rate of the actions' spread, as a multiple of lr.", ge=0)
     final_std: float = _update(0.1, "Narrow the spread to this by the end. 0 is off.", ge=0)
     anneal: bool = _update(True, "Lower the rates and ent_coef linearly to 0.")
