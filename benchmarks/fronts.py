@@ -72,7 +72,7 @@ TASKS = {
         policies=7,
         seeds=(301, 302),
     ),
-    HOPPER: Task((-100,) * 3, (-100,) * 3, {ONE: (1_000_000,)}, preferences=66, seeds=(401, 402)),
+    HOPPER: Task((-100,) * 3, (-100,) * 3, {ONE: (1_000_000,)}, preferences=66, seeds=(403, 404)),
 }
 
 

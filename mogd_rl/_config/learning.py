@@ -24,10 +24,12 @@ _CONDITIONED: dict[str, Any] = {
     "n_steps": 32,
     "n_epochs": 4,
     "n_minibatches": 4,
-    "lr": 3e-3,
     "activation": "relu",
     "critic_lr": 3e-3,
 }
+# A short run needs a high rate to leave its first plateau, and a long one is shaken by it. Beyond
+# so many steps, the rate falls as the root of the run's length.
+_CONDITIONED_LR, _SHORT_RUN = 3e-3, 250_000
 _PAPER: dict[str, Any] = {
     "n_envs": 1,
     "n_steps": 256,
@@ -169,10 +171,13 @@ class Learning(Networks, Update, Objectives):
     def _fill_in(cls, given: Any) -> Any:
         if not isinstance(given, dict):
             return given
-        conditioned = _is_on(given.get("conditioned"))
+        conditioned = cls._read(given, "conditioned")
         algo = str(fold(given.get("algo", "mo-ppo" if conditioned else "")))
         kind = "ppo" if algo.endswith("ppo") else "a2c"
-        filled = _PPO | (_CONDITIONED if conditioned else {}) if kind == "ppo" else {}
+        filled = _PPO if kind == "ppo" else {}
+        if conditioned and kind == "ppo":
+            length = max(cls._read(given, "total_steps") / _SHORT_RUN, 1)
+            filled = filled | _CONDITIONED | {"lr": _CONDITIONED_LR / length**0.5}
         if isinstance(env := given.get("env", _DEFAULT_ENV), str):
             own = TRAINING_SETTINGS.get(env.removeprefix("mogd_envs:"), {})
             filled = filled | own.get("conditioned" if conditioned else kind, {})
@@ -181,6 +186,15 @@ class Learning(Networks, Update, Objectives):
         if fold(given.get("preset")) == "paper":
             filled = _PAPER | ({"actor_hidden": (64,)} if algo.startswith("so") else {})
         return filled | ({"algo": algo} if conditioned else {}) | given
+
+    @classmethod
+    def _read(cls, given: dict[str, Any], name: str) -> Any:
+        """A setting as its field will read it, or its default. A bad value is reported there."""
+        field = cls.model_fields[name]
+        try:
+            return TypeAdapter(field.rebuild_annotation()).validate_python(given.get(name))
+        except ValidationError:
+            return field.default
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -205,11 +219,3 @@ class Learning(Networks, Update, Objectives):
             if best <= worst:
                 raise ValueError(f"give an ideal above the reference, not {best:g} and {worst:g}")
         return self
-
-
-def _is_on(flag: Any) -> bool:
-    """As the field will read it. A bad value is reported there."""
-    try:
-        return TypeAdapter(bool).validate_python(flag)
-    except ValidationError:
-        return False

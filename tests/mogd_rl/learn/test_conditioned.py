@@ -1,5 +1,7 @@
 """One policy for every preference."""
 
+from unittest.mock import patch
+
 import numpy as np
 import pytest
 from torch.testing import assert_close
@@ -40,6 +42,19 @@ def test_only_a_shared_spread_is_kept_from_collapsing(conditioned, least):
             run.iterate()
         line = 0.1 + (0.8 - 0.1) / 8  # at the start of the last of eight rollouts
         assert log_std.exp().item() == pytest.approx(min(least, line), rel=1e-3)
+
+
+def test_a_long_run_gets_a_lower_rate_and_an_extended_one_keeps_its_own(train):
+    settings = {"env": "mogd/LQR-v0", "conditioned": True}
+    rates = [Config(total_steps=n, **settings).lr for n in (1000, 250_000, "1000000")]
+    assert rates == [3e-3, 3e-3, 1.5e-3]
+    assert Config(total_steps=10**6, lr=0.01, **settings).lr == 0.01
+    with pytest.raises(ValueError, match="total_steps"):
+        Config(total_steps=10**400, **settings)
+
+    folder = train(total_steps=64, **settings).folder
+    with patch("mogd_rl._config.learning._SHORT_RUN", 1):
+        assert mogd_rl.resume(folder, 2048).config.lr == 3e-3
 
 
 def test_the_rewards_units_do_not_matter():
