@@ -19,6 +19,19 @@ _PPO: dict[str, Any] = {
     "std_rate": 1.0,
     "init_std": 1.0,
 }
+_SAC: dict[str, Any] = {
+    "total_steps": 100_000,
+    "n_envs": 4,
+    "n_steps": 32,
+    "lr": 1e-3,
+    "critic_lr": 1e-3,
+    "init_std": 1.0,
+    "max_grad_norm": 0.0,
+    "averaging": 0.9,
+    "actor_hidden": (128, 128),
+    "critic_hidden": (128, 128),
+    "activation": "relu",
+}
 _CONDITIONED: dict[str, Any] = {
     "n_envs": 32,
     "n_steps": 32,
@@ -139,6 +152,9 @@ class Update(Group):
     n_epochs: int = _update(10, "PPO: passes over a rollout.", ge=1, le=1000)
     n_minibatches: int = _update(8, "PPO: steps in a pass.", ge=1)
     clip_range: float = _update(0.2, "PPO: how far a probability ratio may move.", gt=0)
+    batch_size: int = _update(128, "SAC: replayed steps in an update.", ge=1, le=65_536)
+    replay_ratio: float = _update(1.0, "SAC: updates of the critic for each step.", gt=0, le=1000)
+    tau: float = _update(0.01, "SAC: how far the target critic moves in an update.", gt=0, le=1)
 
     def share(self, rows: int) -> float:
         """What one of so many rows counts for in a loss."""
@@ -159,10 +175,12 @@ class Networks(Group):
 class Learning(Networks, Update, Objectives):
     """All that a trainer reads."""
 
-    algo: Annotated[Literal["mo-a2c", "so-a2c", "mo-ppo", "so-ppo"], Folded] = _run(
-        "mo-ppo",
-        "mo- takes min-norm steps, and so- trains on a weighted sum. "
-        "The paper preset and edge caching take mo-a2c.",
+    algo: Annotated[Literal["mo-a2c", "so-a2c", "mo-ppo", "so-ppo", "mo-sac", "so-sac"], Folded] = (
+        _run(
+            "mo-ppo",
+            "mo- takes min-norm steps, and so- trains on a weighted sum. SAC needs the fewest "
+            "steps, and continuous actions. The paper preset and edge caching take mo-a2c.",
+        )
     )
     preset: Annotated[Literal["default", "paper"], Folded] = _run(
         "default", "paper is the paper's Algorithm 1 with its settings."
@@ -177,8 +195,11 @@ class Learning(Networks, Update, Objectives):
     device: str = _run("cpu", "The torch device of the networks.")
 
     n_envs: int = _data(8, "Copies of the environment, over all ranks.", ge=1, le=4096)
-    n_steps: int = _data(16, "Steps of each copy in a rollout (PPO: 128).", ge=1, le=65_536)
+    n_steps: int = _data(
+        16, "Steps of each copy in a rollout (PPO: 128, SAC: 32).", ge=1, le=65_536
+    )
     workers: int = _data(0, "Subprocesses that step the copies, for slow ones.", ge=0, le=256)
+    buffer_size: int = _data(1_000_000, "SAC: the most steps that are kept for replay.", ge=1)
     gamma: float = _data(0.99, "The discount.", ge=0, le=1)
     gae_lambda: float = _data(0.95, "0 gives one-step advantages, 1 full returns.", ge=0, le=1)
     normalize_advantages: bool = _data(True, "Standardise advantages and value targets.")
@@ -195,9 +216,19 @@ class Learning(Networks, Update, Objectives):
         return not aimed and (self.multi_objective or self.normalize_rewards)
 
     @property
+    def method(self) -> str:
+        """The algorithm without its prefix: a2c, ppo or sac."""
+        return self.algo[3:]
+
+    @property
     def many_passes(self) -> bool:
         """Whether the algorithm is PPO."""
-        return self.algo.endswith("ppo")
+        return self.method == "ppo"
+
+    @property
+    def off_policy(self) -> bool:
+        """Whether the algorithm replays earlier steps."""
+        return self.method == "sac"
 
     @model_validator(mode="before")
     @classmethod
@@ -213,12 +244,12 @@ class Learning(Networks, Update, Objectives):
         )
         a2c = not conditioned and (paper or "algo" in own.get("a2c", ()))
         algo = str(fold(given.get("algo", "mo-a2c" if a2c else "mo-ppo")))
-        kind = "ppo" if algo.endswith("ppo") else "a2c"
-        filled = _PPO if kind == "ppo" else {}
+        kind = algo[3:]
+        filled = {"ppo": _PPO, "sac": _SAC}.get(kind, {})
         if conditioned and kind == "ppo":
             length = max(cls._read(given, "total_steps") / _SHORT_RUN, 1)
             filled = filled | _CONDITIONED | {"lr": _CONDITIONED_LR / length**0.5}
-        filled = filled | own.get("conditioned" if conditioned else kind, {})
+        filled = filled | own.get("conditioned" if conditioned and kind != "sac" else kind, {})
         if "gamma" in filled and given.get("preference") is not None:
             filled["gamma"] = max(filled["gamma"], FAR_SIGHTED)
         if paper:
@@ -238,6 +269,12 @@ class Learning(Networks, Update, Objectives):
     def _consistent(self) -> Self:
         if self.n_envs * self.n_steps > MAX_BATCH:
             raise ValueError(f"n_envs * n_steps is above the limit of {MAX_BATCH:,}. Lower one")
+        if self.off_policy and (self.preset == "paper" or not self.normalize_advantages):
+            raise ValueError(f"{self.algo} needs normalize_advantages. Leave it on, with no preset")
+        if self.off_policy and self.buffer_size < 2 * self.n_envs * self.n_steps:
+            raise ValueError(
+                f"Give a buffer_size of two rollouts or more: {2 * self.n_envs * self.n_steps:,}"
+            )
         if self.weights and self.multi_objective:
             raise ValueError(f"{self.algo} finds its own weights. Use preference, or an so- algo")
         if self.preference and not self.multi_objective:

@@ -1,39 +1,40 @@
-"""The actor, the critic and the normalisers together. ``so-`` is the case of one objective."""
+"""What every learner has, and all that a run asks of one. ``so-`` is the case of one objective."""
 
-import math
+from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
 import torch
 
-from mogd_rl._config.learning import Learning, Networks, Objectives, Update
+from mogd_rl._config.learning import Learning, Networks, Objectives
 from mogd_rl._envs.interface import Interface
-from mogd_rl._learn.actor import ActorLearner
-from mogd_rl._learn.advantages import advantages, td_errors
-from mogd_rl._learn.critic import Critic
 from mogd_rl._learn.goal import Goal
 from mogd_rl._learn.normalisers import Normalisers
 from mogd_rl._learn.outcomes import Outcomes
 from mogd_rl._learn.outlook import Outlook
-from mogd_rl._learn.preferences import draw_shares, worth
-from mogd_rl._learn.rollout import Batch, Rollout
+from mogd_rl._learn.preferences import draw_shares
+from mogd_rl._learn.replay import Replay
+from mogd_rl._learn.rollout import Rollout
 from mogd_rl._learn.steering import Steering
 from mogd_rl._policy.aids import as_shares
 from mogd_rl._policy.moments import inverse, without_strays
 from mogd_rl._policy.policy import Policy
 
-# A conditioned policy must keep every part of the front in reach, so its entropy is held to a
-# share of the most there can be, which falls from 1 to this.
-_LAST_ENTROPY = 0.4
-_BONUS_RANGE = 1e-3, 3.0
 
-
-class Agent:
-    """All that is learned.
+class Agent(ABC):
+    """A policy, and what steers it. An algorithm adds `build` and `update`.
 
     Attributes:
+        actor: Has the ``stepper`` of the policy's parameters, and can ``anneal`` its rates.
+        critic: Has a ``network``, its ``stepper``, and its latest ``errors``.
+        replay: The experience that is kept for later updates, if any is.
+        left: The share of the run that was left at the latest update.
         trials_over: Whether the latest update wants new shares for the episodes in progress.
     """
+
+    actor: Any
+    critic: Any
+    replay: Replay | None = None
 
     def __init__(self, settings: Learning, interface: Interface, time_limit: int | None) -> None:
         self.settings, names, aims = settings, interface.objectives, Objectives.of(settings)
@@ -43,19 +44,25 @@ class Agent:
         self.normalisers = Normalisers(len(names), settings.multi_objective, aims)
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(settings.seed)
-            self.policy = Policy(
-                interface, Networks.of(settings), settings.seed, settings.device, len(self.aids)
-            )
-            self.critic = Critic(self.policy, len(self.normalisers.target_moments.mean), settings)
-        self.actor = ActorLearner(self.policy.actor, Update.of(settings))
+            shape = interface, Networks.of(settings), settings.seed, settings.device
+            self.policy = Policy(*shape, len(self.aids), squashed=settings.off_policy)
+            self.build(len(names) if settings.multi_objective else 1)
         scale, self.outlook, self.steering = self.normalisers.scale, None, None
         if settings.conditioned:
             self.outlook = Outlook(aims, settings.n_envs, scale)
         elif settings.multi_objective and len(self.kept) > 1:
             apart = [names[j] for j in self.kept]
-            self.steering = Steering(self.actor, apart, scale[self.kept], settings)
+            self.steering = Steering(self.actor.stepper.params, apart, scale[self.kept], settings)
         self.updates, self.ent_coef, self.left = 0, settings.ent_coef, 1.0
         self.outcomes, self.trials_over = Outcomes(settings, time_limit), False
+
+    @abstractmethod
+    def build(self, n_values: int) -> None:
+        """Make `actor` and `critic`."""
+
+    @abstractmethod
+    def update(self, rollout: Rollout) -> None:
+        """Learn from the latest rollout."""
 
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
         """The shares of so many new episodes."""
@@ -69,96 +76,38 @@ class Agent:
         share = left if self.settings.anneal else 1.0
         self.actor.anneal(share)
         self.critic.stepper.set_rates(self.settings.critic_lr * share)
-        if not self.outlook:
-            self.ent_coef = self.settings.ent_coef * share
 
-    def prepare(self, rollout: Rollout) -> Batch:
-        """Update the normalisers, and work out the advantages and the critic's targets."""
-        settings, policy, acted = self.settings, self.policy, rollout.lengths > 0
-        acted |= not acted.any()  # a batch needs a row
-        inputs = self._inputs(rollout)
-        values = self.critic.outputs(inputs)
-        if settings.normalize_advantages:
-            values = self.normalisers.values(values)
-        values, last_values = np.split(values, [acted.size + acted.shape[1]])
-        values = values.reshape(*rollout.observations.shape[:2], -1)
-        rewards = self.normalisers.rewards(rollout.rewards, acted)
-        ends = rollout.terminated, rollout.truncated
-        errors = td_errors(rewards, values, last_values, *ends, settings.gamma)
-        if self.goal:
-            over, usual = rollout.terminated, self.normalisers.reward_moments.mean
-            errors[over] += settings.gamma * self.goal.beyond(
-                rewards[over], values[:-1][over], usual
-            )
-        raw = advantages(errors, rollout.ended, settings.gamma * settings.gae_lambda)[acted]
-        gains, targets = raw, raw + values[:-1][acted]
-        if settings.normalize_advantages:
-            gains, targets = self.normalisers.standardised(gains, targets)
-
+    def follow(self, rollout: Rollout) -> tuple[np.ndarray, np.ndarray]:
+        """Hand the returns that became known to what steers, and return their steps and values."""
         known, returns = self.outcomes.follow(rollout)
-        outcomes = known, self.normalisers.scale * returns
+        scaled = self.normalisers.scale * returns
         if self.steering:
-            self.steering.hear(outcomes[1][:, self.kept])
+            self.steering.hear(scaled[:, self.kept])
         if self.goal:
-            gains = self.goal.blended(gains, rollout.shares[:-1][acted])
             news = self.outcomes, known, returns
             self.trials_over = self.goal.follow(rollout, *news, done=1 - self.left)
-            policy.usual = as_shares(self.goal.says.best)
-        if self.outlook:
-            expected = self.outlook.follow(rollout, values, errors, outcomes)
-            shares = rollout.shares[:-1][acted].astype(np.float64)
-            if expected is None:
-                gains = np.vecdot(shares, gains)[:, None]
-            else:
-                gains = self._worth(shares, expected[acted], raw)[:, None]
+            self.policy.usual = as_shares(self.goal.says.best)
+        return known, scaled
 
-        inputs = inputs[: acted.size] if acted.all() else inputs[np.flatnonzero(acted)]
-        actions = (x[acted] for x in (rollout.numbers, rollout.choices, rollout.masks))
-        arrays = *actions, gains.astype(np.float32), targets.astype(np.float32)
-        return Batch(inputs, *(torch.from_numpy(x).to(policy.device) for x in arrays))
-
-    def weigh(self, batch: Batch) -> Batch:
-        """Find this update's weights, and return the batch with one advantage for each row."""
-        self.critic.weigh(batch)
-        combined = batch.advantages[:, 0]
-        if self.steering:
-            reaches = self.normalisers.reaches(self.settings.gamma * self.settings.gae_lambda)
-            combined = self.steering.combined(batch, self.updates, reaches[self.kept])
-        if self.policy.actor.sizes and self.ent_coef:
-            if self.outlook:
-                wanted = _LAST_ENTROPY + (1 - _LAST_ENTROPY) * self.left
-                lack = wanted - self.actor.likelihood(batch).entropy_share()
-                self.ent_coef = float(np.clip(self.ent_coef * math.exp(lack), *_BONUS_RANGE))
-            # Opposed advantages nearly cancel. A bonus of fixed size would outweigh what is left.
-            self.actor.bonus = self.ent_coef * float(combined.std(correction=0))
-        self.updates += 1
-        return batch._replace(advantages=combined)
-
-    def _inputs(self, rollout: Rollout) -> torch.Tensor:
-        """Of every observation, and then of each truncated episode's last."""
-        policy, shares = self.policy, rollout.shares
-        rows = np.vstack([*rollout.observations, rollout.last])
-        if self.settings.normalize_observations and policy.encoder.n_reals:
-            policy.moments.update(
-                without_strays(rows[: rollout.lengths.size, : policy.encoder.n_reals])
+    def observe(self, rollout: Rollout) -> None:
+        """Update the moments of the policy's inputs."""
+        if self.settings.normalize_observations and (n := self.policy.encoder.n_reals):
+            self.policy.moments.update(
+                without_strays(np.vstack([*rollout.observations[:-1]])[:, :n])
             )
-        shares = np.vstack([*shares, shares[:-1][rollout.truncated]])
-        return torch.from_numpy(policy.inputs(rows, shares)).to(policy.device)
 
-    def _worth(self, shares: np.ndarray, expected: np.ndarray, raw: np.ndarray) -> np.ndarray:
-        """What each row's advantages are worth to its preference, in the latest span."""
+    def widths(self) -> tuple[np.ndarray, np.ndarray]:
+        """Set a conditioned policy's span, and return its low end and one over its width."""
         assert self.outlook
-        spreads = self.normalisers.advantage_moments.std
-        worst, best = span = self.outlook.span(spreads)
+        worst, best = span = self.outlook.span(self.normalisers.advantage_moments.std)
         self.policy.span = tuple((span / self.normalisers.scale).tolist())
-        unit = inverse(best - worst, best)
-        in_gains = (expected - worst) * unit, raw * unit, spreads * unit
-        rises = worth(shares, *in_gains, bounded=bool(self.settings.reference))
-        return rises - rises.mean()
+        return worst, inverse(best - worst, best)
 
     def diagnostics(self) -> dict[str, float]:
         """Of the latest update. Objectives go by their positions."""
         stepper, row = self.actor.stepper, {}
+        if not self.updates:
+            return row
         if self.goal:
             kept = self.steering.weights.cpu().numpy() if self.steering else np.ones(1)
             row = self.goal.diagnostics(kept, self.normalisers.units() * self.normalisers.scale)
@@ -180,7 +129,6 @@ class Agent:
         parts = {
             "actor_stepper": self.actor.stepper,
             "critic_stepper": self.critic.stepper,
-            "critic_balance": self.critic.balance,
             "steering": self.steering,
             "outlook": self.outlook,
             "goal": self.goal,

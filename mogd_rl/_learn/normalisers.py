@@ -21,10 +21,14 @@ class Normalisers:
         self.target_moments, self.advantage_moments = Moments(n, _MEMORY), Moments(n, _MEMORY)
 
     def rewards(self, rewards: np.ndarray, acted: np.ndarray) -> np.ndarray:
-        """The rewards as the learner sees them: apart, or as one weighted sum."""
-        moments, rewards = self.reward_moments, rewards * self.scale
+        """Take in new rewards, and return them as the learner sees them: apart, or as one sum."""
         if len(self.scale) > 1:
-            moments.update(rewards[acted])
+            self.reward_moments.update(rewards[acted] * self.scale)
+        return self.seen(rewards)
+
+    def seen(self, rewards: np.ndarray) -> np.ndarray:
+        """`rewards`, for those that the moments have taken in already."""
+        rewards = rewards * self.scale
         if self.apart:
             return rewards
         if self.aims.normalize_rewards and len(self.scale) > 1:

@@ -45,14 +45,27 @@ class Outlook:
         for t, first in enumerate(rollout.lengths[..., None] == 1):
             known[t] = np.where(first, values[t], self.known)
             self.known = known[t] + errors[t]
-        (steps, returns), features = outcomes, _features(rollout.shares[:-1])
+        (steps, returns), shares = outcomes, rollout.shares[:-1]
+        self.hear(shares[steps], returns, returns - (known + errors)[steps])
+        return known + self.beyond(shares) if self.informed else None
+
+    @property
+    def informed(self) -> bool:
+        """Whether a return is known."""
+        return bool(self.gramian.any())
+
+    def beyond(self, shares: np.ndarray) -> np.ndarray:
+        """What episodes of these preferences have lately returned beyond the critic's part."""
+        return _features(shares) @ self._fit()[1]
+
+    def hear(self, shares: np.ndarray, returns: np.ndarray, beyond: np.ndarray) -> None:
+        """Take in some episodes."""
         if len(returns):
             kept = max(np.exp(-len(returns) / (_MEMORY * len(self.scale))), 0.5)
-            rows, beyond = features[steps], returns - (known + errors)[steps]
+            rows = _features(shares)
             self.gramian = kept * self.gramian + rows.T @ rows
             self.products = kept * self.products + rows.T @ np.hstack([returns, beyond])
             self.squares = kept * self.squares + np.square(returns).sum(axis=0)
-        return known + features @ self._fit()[1] if self.gramian.any() else None
 
     def span(self, noise: np.ndarray) -> np.ndarray:
         """The reference and the ideal: as given, or else the range of the corners' returns."""

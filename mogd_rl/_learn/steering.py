@@ -1,5 +1,6 @@
-"""From one advantage for each objective to the one that the actor follows."""
+"""The weight of each objective in the gradient that the actor follows."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -7,9 +8,7 @@ import torch
 from torch import Tensor
 
 from mogd_rl._config.learning import Learning
-from mogd_rl._learn.actor import ActorLearner
 from mogd_rl._learn.balance import Balance
-from mogd_rl._learn.rollout import Batch
 
 _REFRESH = 4  # A2C updates from one measurement to the next: a long average hardly moves
 # Returns answer a step only when episodes end. At full strength the weights would swing.
@@ -25,9 +24,9 @@ class Steering:
     """The actor's min-norm weights. Episode returns drive the guard, preference and floors."""
 
     def __init__(
-        self, actor: ActorLearner, objectives: list[str], scale: np.ndarray, settings: Learning
+        self, params: list[Tensor], objectives: list[str], scale: np.ndarray, settings: Learning
     ) -> None:
-        self.actor, self.settings, n = actor, settings, len(objectives)
+        self.settings, n = settings, len(objectives)
         # A goal needs no multiplier to be heard. Its floor only gets a verdict.
         at_least = {name: x for name, x in settings.at_least.items() if name != settings.goal}
         self.free = torch.tensor([name not in at_least for name in objectives])
@@ -44,9 +43,9 @@ class Steering:
             options["limits"] = (-floors * scale).tolist()
         aimed = settings.preference or settings.at_least
         steady = settings.normalize_rewards and settings.averaging and not aimed
-        self.interval = _REFRESH if steady and not settings.many_passes else 1
+        self.interval = _REFRESH if steady and settings.method == "a2c" else 1
         self.balance = Balance(
-            [*actor.actor.network.parameters(), actor.actor.log_std],
+            params,
             n,
             normalize=settings.normalize_rewards,
             averaging=settings.averaging**self.interval,  # the same reach in updates
@@ -73,13 +72,13 @@ class Steering:
         aimed = ~self.free.numpy() | bool(self.settings.preference)
         self.lead += _LEAD_RATE * (aimed * (likely - drawn) - self.lead)
 
-    def combined(self, batch: Batch, updates: int, reaches: np.ndarray) -> Tensor:
-        """The weighted advantage of each row, after so many updates."""
+    def weigh(self, losses: Callable[[], Tensor], updates: int, reaches: np.ndarray) -> Tensor:
+        """The weights of the objectives' standardised ``losses``, after so many updates."""
         preference = self.settings.preference
         if updates % self.interval == 0:
             count, totals = self.news[0], self.news[1:]
             costs = -np.maximum(totals / count + self.lead, self.lowest) if count else None
-            self.balance.measure(self.actor.losses(batch), costs)
+            self.balance.measure(losses(), costs)
             # The optimizer smooths over values, and episodes bring few. A preference cannot wait
             # for that, so it hears the recent mean at every update.
             if not preference:
@@ -90,7 +89,7 @@ class Steering:
             steps = torch.from_numpy(reaches).to(weights)[free] if self.by_reach else 1.0
             weights[free] = _evened(weights[free], steps, self.settings.evenness)
         self.weights = weights
-        return batch.advantages @ weights.to(batch.advantages)
+        return weights
 
     def state_dict(self) -> dict[str, Any]:
         """The weights' state, and what is known of the returns."""

@@ -9,17 +9,16 @@ from mogd_rl import _ranks
 from mogd_rl._config.learning import Learning
 from mogd_rl._envs.copies import CannotStart
 from mogd_rl._envs.task import NoMoreCopies, Task
-from mogd_rl._learn.a2c import a2c
+from mogd_rl._learn.a2c import A2C
 from mogd_rl._learn.agent import Agent
 from mogd_rl._learn.budget import COMPARISONS, Budget
 from mogd_rl._learn.evaluation import Evaluation
 from mogd_rl._learn.play import play
-from mogd_rl._learn.ppo import ppo
+from mogd_rl._learn.ppo import PPO
 from mogd_rl._learn.rollout import Collector, Rollout
+from mogd_rl._learn.sac import SAC
 
-# Of the first spread. All preferences share one, and those that are content with standing still
-# would shrink it while the others have yet to find their gait.
-_LEAST_SPREAD = 0.25
+_AGENTS: dict[str, type[Agent]] = {"a2c": A2C, "ppo": PPO, "sac": SAC}
 
 
 class Trainer:
@@ -27,10 +26,10 @@ class Trainer:
 
     def __init__(self, settings: Learning, task: Task, steps: int = 0) -> None:
         self.settings, self.task, self.steps = settings, task, steps
-        self.batch_size = settings.n_envs * settings.n_steps
+        self.rollout_size = settings.n_envs * settings.n_steps
         self.budget = Budget(settings, task)
         self.total_steps = self.budget.training
-        self.agent = Agent(settings, task.interface, task.time_limit)
+        self.agent = _AGENTS[settings.method](settings, task.interface, task.time_limit)
         seed = self._open()
         try:
             self.collector = Collector(self.envs, self.agent.policy, self.agent.draw, seed)
@@ -52,20 +51,16 @@ class Trainer:
 
     def iterate(self) -> Rollout:
         """One rollout and its update."""
-        agent, update = self.agent, ppo if self.settings.many_passes else a2c
+        agent = self.agent
         # Every rank makes the same update from all the experience. Passing the gradients of each
         # minibatch around would cost more than working them out.
         rollout = Rollout.joined(_ranks.gather(self.collector.collect(self.settings.n_steps)))
         agent.anneal(1 - self.steps / self.total_steps)
-        update(agent, rollout)
+        agent.update(rollout)
         if agent.trials_over:
             self.collector.redraw()
-        if last := self.settings.final_std:
-            first, left = self.settings.init_std, 1 - self.steps / self.total_steps
-            least = _LEAST_SPREAD * first if self.settings.conditioned else 0.0
-            agent.actor.narrow(last + left * max(first - last, 0), least)
         _ranks.follow_first(agent.actor.stepper.values)  # machines may round differently
-        self.steps += self.batch_size
+        self.steps += self.rollout_size
         interface = self.task.interface
         interface.longest = int(rollout.lengths[rollout.ended].max(initial=interface.longest))
         if self.settings.at_least or self.settings.preference:
@@ -76,7 +71,8 @@ class Trainer:
         """Now and then, tell the steering how far the most likely actions lead the drawn ones."""
         steering, length = self.agent.steering, self.agent.outcomes.length
         before, part = (
-            x * COMPARISONS // self.total_steps for x in (self.steps - self.batch_size, self.steps)
+            x * COMPARISONS // self.total_steps
+            for x in (self.steps - self.rollout_size, self.steps)
         )
         due = range(before + 1, part + 1) if length and not self.done else ()
         if steering and (

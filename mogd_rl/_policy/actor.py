@@ -26,6 +26,7 @@ class Actor(nn.Module):
     columns: Tensor
     padding: Tensor
     places: Tensor
+    outputs_per_number = 1
 
     def __init__(
         self, encoder: Encoder, decoder: Decoder, settings: Networks, n_shares: int
@@ -38,7 +39,7 @@ class Actor(nn.Module):
         self.network = Network(
             encoder,
             settings.actor_hidden,
-            n_outputs,
+            n_outputs + (self.outputs_per_number - 1) * self.n_numbers,
             settings.activation,
             n_shares=n_shares,
             output_gain=gain,

@@ -16,7 +16,7 @@ from torch import Tensor, nn
 from mogd_rl._envs.observations import Encoder
 
 Gradients = dict[Tensor, Tensor]  # where to write each parameter's gradient
-Backward = Callable[[Tensor, Gradients], None]
+Backward = Callable[[Tensor, Gradients | None], Tensor]
 
 _SMALL = 100_000  # parameters up to which NumPy evaluates a few rows faster than torch
 # The module, its NumPy twin, and the gradient at its input from those at and of its output.
@@ -34,14 +34,18 @@ _SHARE_GAIN = (
 # A constant observation is standardised to 0, where a ReLU without a bias passes no gradient, and
 # the preference would never come to matter.
 _AWAKE = 0.01
+_EPSILON = 1e-5  # of the layer norm
 
 
 class Network(nn.Module):
     """An MLP over the encoded observation, behind a small CNN for each image in it.
 
     A row may end in the ``n_shares`` shares of a preference. They set a gain and a shift for each
-    hidden unit (FiLM, by Perez et al.).
+    hidden unit (FiLM, by Perez et al.). A critic's row may begin with ``n_actions`` numbers, and
+    ``layer_norm`` standardises each hidden layer before its gain and shift.
     """
+
+    _unscaled: Tensor
 
     def __init__(
         self,
@@ -51,15 +55,18 @@ class Network(nn.Module):
         activation: str,
         *,
         n_shares: int = 0,
+        n_actions: int = 0,
+        layer_norm: bool = False,
         first_gain: float = 1.0,
         output_gain: float = 1.0,
     ) -> None:
         super().__init__()
-        self.output_gain, self.n_shares = output_gain, n_shares
-        self.images, self.n_flat, self.width = encoder.images, encoder.n_flat, encoder.width
+        self.output_gain, self.n_shares, self.layer_norm = output_gain, n_shares, layer_norm
+        self.images, self.n_flat = encoder.images, n_actions + encoder.n_flat
+        self.width = n_actions + encoder.width
         self.cnns = nn.ModuleList(_cnn(shape) for shape in self.images)
         pairs = zip(self.cnns, self.images, strict=True)
-        width = encoder.n_flat + sum(cnn(torch.zeros(1, *shape)).shape[1] for cnn, shape in pairs)
+        width = self.n_flat + sum(cnn(torch.zeros(1, *shape)).shape[1] for cnn, shape in pairs)
         module, self._activate, self._slope = _ACTIVATIONS[activation]
         self._activate_in_place = getattr(Tensor, f"{activation}_")
         layers: list[nn.Module] = []
@@ -72,6 +79,8 @@ class Network(nn.Module):
         self.layers: list[Any] = [(x.weight, x.bias) for x in [*layers[::2], last]]
         widths = hidden if n_shares else ()
         self.films = nn.ParameterList(torch.zeros(2, n_shares, width) for width in widths)
+        # The layer norm's kernel is faster with a gain and a shift than without.
+        self.register_buffer("_unscaled", torch.eye(2, 1).repeat(1, max(hidden, default=1)), False)
         self._films = list(self.films)
         self._size = sum(param.numel() for param in self.parameters())
 
@@ -80,6 +89,8 @@ class Network(nn.Module):
         x = self._features(rows)
         for k, layer in enumerate(self.mlp):
             x = layer(x)
+            if self.layer_norm and k % 2 == 0 and k < len(self.mlp) - 1:
+                x = nn.functional.layer_norm(x, x.shape[1:], eps=_EPSILON)
             if k % 2 == 0 and k // 2 < len(self.films):
                 gain, shift = self._centred(rows) @ self.films[k // 2]
                 x = x * (1 + gain) + shift
@@ -88,38 +99,51 @@ class Network(nn.Module):
     def traced(self, rows: Tensor) -> tuple[Tensor, Backward]:
         """The outputs, and a function that takes the gradient at them back to the parameters.
 
+        That function returns the gradient at the first layer's sums. Given no place for the
+        parameters' gradients it leaves them out, and can be called again.
+
         Call it under ``torch.no_grad``. Autograd is used for the CNNs alone.
         """
         with torch.set_grad_enabled(bool(self.images)):
             features = self._features(rows)
         shares = self._centred(rows) if self._films else rows
-        inputs, modulated = [features], []
+        inputs, modulated, normed = [features], [], []
         for k, (weight, bias) in enumerate(self.layers[:-1]):
             x = nn.functional.linear(inputs[-1], weight, bias)
+            if self.layer_norm:
+                plain = self._unscaled[:, : len(bias)]
+                sums, (x, *moments) = x, torch.native_layer_norm(x, bias.shape, *plain, _EPSILON)
+                normed.append((sums, bias.shape, *moments, None, None, (True, False, False)))
             if self._films:
                 gain, shift = shares @ self._films[k]
                 modulated.append((x, gain.add_(1)))
                 x = shift.addcmul_(x, gain)
             inputs.append(self._activate_in_place(x))
 
-        def backward(grad: Tensor, into: Gradients) -> None:
+        def backward(grad: Tensor, into: Gradients | None) -> Tensor:
             if self.output_gain != 1:
                 grad = grad * self.output_gain
             for k, (weight, bias) in reversed(list(enumerate(self.layers))):
                 if k < len(modulated):
-                    (x, gain), (of_gain, of_shift) = modulated[k], into[self._films[k]]
-                    torch.mm(shares.T, x.mul_(grad), out=of_gain)
-                    torch.mm(shares.T, grad, out=of_shift)
+                    x, gain = modulated[k]
+                    if into:
+                        of_gain, of_shift = into[self._films[k]]
+                        torch.mm(shares.T, x.mul_(grad), out=of_gain)
+                        torch.mm(shares.T, grad, out=of_shift)
                     grad = grad.mul_(gain)
-                torch.mm(grad.T, inputs[k], out=into[weight])
-                torch.sum(grad, 0, out=into[bias])
+                if k < len(normed):
+                    grad = torch.ops.aten.native_layer_norm_backward.default(grad, *normed[k])[0]
+                if into:
+                    torch.mm(grad.T, inputs[k], out=into[weight])
+                    torch.sum(grad, 0, out=into[bias])
                 if k:
                     grad = self._slope(grad @ weight, inputs[k])
-            if self.images:
+            if self.images and into:
                 params = list(self.cnns.parameters())
                 found = torch.autograd.grad(features, params, grad @ weight)
                 for param, gradient in zip(params, found, strict=True):
                     into[param].copy_(gradient)
+            return grad
 
         outputs = nn.functional.linear(inputs[-1], *self.layers[-1])
         return outputs if self.output_gain == 1 else outputs.mul_(self.output_gain), backward
@@ -130,7 +154,7 @@ class Network(nn.Module):
         On the few rows of one environment step, torch's overhead would exceed the arithmetic.
         """
         device = self.layers[0][0].device
-        if self.images or device.type != "cpu" or self._size > _SMALL:
+        if self.images or self.layer_norm or device.type != "cpu" or self._size > _SMALL:
             return torch.no_grad()(
                 lambda rows: self(torch.from_numpy(rows).to(device)).cpu().numpy()
             )

@@ -14,6 +14,7 @@ from mogd_rl._policy.actor import Actor
 from mogd_rl._policy.aids import MODEST, as_shares
 from mogd_rl._policy.moments import Moments
 from mogd_rl._policy.networks import with_shares_built_in
+from mogd_rl._policy.squashed import SquashedActor
 
 if TYPE_CHECKING:
     from mogd_rl._config.config import Config
@@ -33,7 +34,14 @@ class Policy:
     config: "Config"  # for the user alone, so the run that holds the policy sets it
 
     def __init__(
-        self, interface: Interface, settings: Networks, seed: int, device: str, n_aids: int = 0
+        self,
+        interface: Interface,
+        settings: Networks,
+        seed: int,
+        device: str,
+        n_aids: int = 0,
+        *,
+        squashed: bool = False,
     ) -> None:
         self.settings, self.interface, self.device = settings, interface, torch.device(device)
         self.objectives = interface.objectives
@@ -44,7 +52,8 @@ class Policy:
         self.usual = as_shares(np.full(n_aids, MODEST)) if n_aids else np.ones(n, "f4") / max(n, 1)
         self.n_shares = len(self.usual)
         self.span: tuple[list[float], ...] | None = None
-        self.actor = Actor(self.encoder, self.decoder, settings, self.n_shares).to(self.device)
+        kind = SquashedActor if squashed else Actor
+        self.actor = kind(self.encoder, self.decoder, settings, self.n_shares).to(self.device)
         self._rng = np.random.default_rng(seed)
 
     def predict(

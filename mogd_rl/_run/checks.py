@@ -2,7 +2,6 @@
 
 import os
 import re
-from itertools import pairwise
 
 import torch
 
@@ -13,8 +12,8 @@ from mogd_rl._envs.inspection import find_task
 from mogd_rl._envs.interface import Interface
 from mogd_rl._envs.task import Task
 from mogd_rl._errors import InputError, require, suggestion
+from mogd_rl._run.room import check_buffer, check_sizes
 
-MAX_NUMBERS = 2**28  # in a rollout with its activations, or in a network: 1 GiB in float32
 _FEWEST_STEPS = 16  # of each copy in a rollout: fewer would leave the advantages to the critic
 
 
@@ -69,7 +68,14 @@ def checked_task(config: Config, saved: Interface | None = None) -> Task:
         )
     if config.n_envs % _ranks.size():
         raise InputError(f"Give an n_envs that {_ranks.size()} ranks can share equally.")
-    _check_memory(config, task.interface)
+    check_sizes(config, task.interface)
+    if config.off_policy:
+        if task.interface.decoder().choices:
+            raise InputError(
+                f"{config.algo} needs continuous actions, and {config.env_name!r} has discrete "
+                f"ones. Use PPO, with algo {config.algo[:3]}ppo."
+            )
+        check_buffer(config, task.interface)
     if config.tensorboard:
         require("tensorboard", "tensorboard")
     try:
@@ -80,25 +86,3 @@ def checked_task(config: Config, saved: Interface | None = None) -> Task:
         cause = str(error).splitlines()[0].split(". ")[0].rstrip(".")
         raise InputError(f"Cannot use device {config.device!r}: {cause}. Try cpu.") from None
     return task
-
-
-def _check_memory(config: Config, interface: Interface) -> None:
-    encoder, decoder = interface.encoder(), interface.decoder()
-    outputs = decoder.limits.shape[1] + len(decoder.choices) * max(decoder.choices, default=0)
-    hidden = (*config.actor_hidden, *config.critic_hidden)
-    if not (encoder.width and outputs):
-        raise InputError("The observation or action space is empty. Give it at least one entry.")
-    n = len(interface.objectives)
-    for widths in ([*config.actor_hidden, outputs], [*config.critic_hidden, n]):
-        size = sum(a * b for a, b in pairwise([encoder.n_flat, *widths]))
-        if size * (n if config.multi_objective else 1) > MAX_NUMBERS:
-            raise InputError(
-                f"With {size:,} weights in a network, the objectives' gradients are above the "
-                f"limit of {MAX_NUMBERS:,} numbers. Use smaller spaces or hidden layers."
-            )
-    per_step = encoder.width + outputs + sum(hidden) + n
-    if config.n_envs * config.n_steps * per_step > MAX_NUMBERS:
-        raise InputError(
-            f"A rollout is above the limit of {MAX_NUMBERS:,} numbers. For this environment, keep "
-            f"n_envs * n_steps at or below {MAX_NUMBERS // per_step:,}."
-        )

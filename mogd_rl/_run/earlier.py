@@ -17,7 +17,15 @@ from mogd_rl._store.folder import CONFIG
 _EDITABLE = (
     *("total_steps", "threads", "device", "eval_episodes", "evaluations", "tensorboard"),
     *("lr", "critic_lr", "std_rate", "anneal", "ent_coef", "bound_coef", "max_grad_norm"),
-    *("n_epochs", "n_minibatches", "clip_range"),
+    *(
+        "n_epochs",
+        "n_minibatches",
+        "clip_range",
+        "batch_size",
+        "replay_ratio",
+        "tau",
+        "buffer_size",
+    ),
 )
 _VALUES = ("reward_scale", "weights", "gamma", "normalize_rewards", "normalize_advantages")
 
@@ -52,7 +60,13 @@ def shaped_like(config: Config, source: dict[str, Any]) -> Config:
     """The config with the networks of a checkpoint, and its environment if none is given."""
     earlier, given = make_config(source["config"]), config.model_fields_set
     keys = [*Networks.model_fields, *(() if "env" in given else ENVIRONMENT)]
+    keys += ["algo"] * earlier.off_policy
     config = config.replace(**{key: getattr(earlier, key) for key in keys if key not in given})
+    if config.off_policy != earlier.off_policy:
+        raise InputError(
+            f"The policy of init_from is {earlier.algo}'s, and {config.algo} has one of another "
+            f"form. Give an algo of the same kind, such as {earlier.algo}."
+        )
     for key in Networks.model_fields:
         if key != "critic_hidden" and getattr(config, key) != getattr(earlier, key):
             raise InputError(

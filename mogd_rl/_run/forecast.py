@@ -21,7 +21,9 @@ _OVERRUN, _MANY_STEPS = 1.25, 10_000
 def first_length(config: Config, task: Task) -> float:
     """Play one episode of an untrained policy, and count it among the task's first steps."""
     with torch.random.fork_rng(devices=[]):
-        policy = Policy(task.interface, config, config.seed, config.device)
+        policy = Policy(
+            task.interface, config, config.seed, config.device, squashed=config.off_policy
+        )
     with warnings.catch_warnings(action="ignore"):  # the run itself repeats what matters
         length = play(policy, task, 1, 0, config.gamma).mean_length
     task.inspected += round(length)

@@ -28,6 +28,7 @@ from mogd_rl._run.signals import deferred_signals
 from mogd_rl._show.report import Report
 from mogd_rl._store.checkpoint import write_checkpoint
 from mogd_rl._store.metrics import History, MetricsWriter, Row
+from mogd_rl._store.replay import ReplayFiles
 from mogd_rl._text import quoted
 
 Callback = Callable[[Row], object]
@@ -55,6 +56,8 @@ class Loop:
         self.history = History(task.interface.objectives, weighted, trainer.agent.aids)
         self.before: Evaluation | None = None
         self.after: Evaluation | None = None
+        replay = trainer.agent.replay
+        self._replay = ReplayFiles(self.folder, replay) if replay else None
         self._writer: MetricsWriter | None = None
         self._callback, self._saved_at, self._warned = callback, 0.0, False
 
@@ -64,6 +67,8 @@ class Loop:
             self.report.say(
                 "The state of these environments could not be saved, so new episodes start."
             )
+        if self._replay:
+            self._replay.restore(state["replay"], needed=not self.trainer.done)
         self.history.load_state_dict(state["history"])
         self.before, self.after = (x and Evaluation(**x) for x in state["evaluations"])
 
@@ -73,8 +78,8 @@ class Loop:
         ``announce`` gets the length of the first evaluation's episodes.
         """
         trainer, config, totals = self.trainer, self.config, RunningTotals(self.task)
-        rollouts = trainer.total_steps // trainer.batch_size
-        interval = max(rollouts // _CHECKPOINTS, 1) * trainer.batch_size
+        rollouts = trainer.total_steps // trainer.rollout_size
+        interval = max(rollouts // _CHECKPOINTS, 1) * trainer.rollout_size
         with ExitStack() as stack:
             signals = stack.enter_context(deferred_signals())
             if self.writes:
@@ -124,7 +129,7 @@ class Loop:
         trainer, parts = self.trainer, self.config.evaluations
         if trainer.done or not self._crossed(parts):
             return LAST * trainer.done
-        stride, moments = self._stride(), (trainer.steps - trainer.batch_size, trainer.steps)
+        stride, moments = self._stride(), (trainer.steps - trainer.rollout_size, trainer.steps)
         before, now = (x * parts // trainer.total_steps // stride for x in moments)
         return (now > before) * stride * BETWEEN / parts
 
@@ -159,7 +164,7 @@ class Loop:
 
     def _crossed(self, parts: int) -> bool:
         """Whether the last rollout ended one of so many equal parts of the run."""
-        size, total = self.trainer.batch_size, self.trainer.total_steps
+        size, total = self.trainer.rollout_size, self.trainer.total_steps
         return self.trainer.steps * parts // total > (self.trainer.steps - size) * parts // total
 
     def _evaluate(self, share: float) -> Evaluation | None:
@@ -189,5 +194,9 @@ class Loop:
             "evaluations": [x and asdict(x) for x in (self.before, self.after)],
         }
         if self.writes:
+            if self._replay:
+                state["replay"] = self._replay.write()
             write_checkpoint(self.folder, state)
+            if self._replay:
+                self._replay.tidy()
         self._saved_at = time.monotonic()

@@ -27,6 +27,7 @@ from mogd_rl._run.checks import checked_task, fitted_to_copies
 from mogd_rl._run.earlier import check_same_spaces, edited, inherit, shaped_like
 from mogd_rl._run.forecast import announce, first_length, run_steps
 from mogd_rl._run.loop import Callback, Loop
+from mogd_rl._run.room import described_buffer
 from mogd_rl._show.report import Report
 from mogd_rl._store.checkpoint import has_checkpoint, read_checkpoint
 from mogd_rl._store.files import write_atomically
@@ -169,6 +170,8 @@ def _run(
     names, folder = task.interface.objectives, config.out
     assert folder
     report.say(f"{config.algo} on {config.env_name}, objectives {', '.join(names)}, in {folder}")
+    if config.off_policy:
+        report.say(f"{described_buffer(config, task.interface)} of memory, and as much on disk.")
     if task.most_copies:
         report.say("Only one copy of this environment can be open in a process.")
     if config.normalize_rewards and not config.multi_objective and len(names) > 1:

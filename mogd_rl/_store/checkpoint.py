@@ -56,7 +56,9 @@ def load(folder: str | os.PathLike[str]) -> Policy:
     interface = Interface(**state["interface"])
     n_aids = len(config.aids(interface.objectives))
     with torch.random.fork_rng(devices=[]):
-        policy = Policy(interface, Networks.of(config), config.seed, "cpu", n_aids)
+        policy = Policy(
+            interface, Networks.of(config), config.seed, "cpu", n_aids, squashed=config.off_policy
+        )
     policy.config = config
     policy.load_state_dict(state["agent"]["policy"])
     return policy

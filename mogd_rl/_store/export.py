@@ -18,6 +18,7 @@ from mogd_rl._envs.observations import pixel_range, shrinking
 from mogd_rl._envs.spaces import Description, Leaf
 from mogd_rl._errors import InputError, require
 from mogd_rl._policy.policy import CLIP, Policy
+from mogd_rl._policy.squashed import SquashedActor
 from mogd_rl._store.checkpoint import as_policy
 from mogd_rl._store.files import write_atomically
 from mogd_rl._store.onnx_graph import Graph
@@ -62,6 +63,9 @@ def export(
         shares = graph.op("Div", given, graph.op("ReduceSum", given, np.array([1])))
 
     outputs = _network(graph, policy.actor.network, _features(graph, policy, names), shares)
+    if isinstance(actor := policy.actor, SquashedActor):
+        means = graph.columns(outputs, 0, actor.n_numbers)
+        outputs = graph.op("Where", actor.bounded.cpu().numpy(), graph.op("Tanh", means), means)
     actions = _actions(graph, policy.decoder, outputs, mask)
     names = list(_names(interface.actions, "action"))
     for name, action, leaf in zip(names, actions, policy.decoder.leaves, strict=True):

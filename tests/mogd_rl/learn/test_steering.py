@@ -7,7 +7,7 @@ from torch.testing import assert_close
 
 import mogd_rl
 from mogd_rl import Config, InputError
-from mogd_rl._learn.agent import Agent
+from mogd_rl._learn.ppo import PPO
 from tests.mogd_rl.learn.trainers import Curve, trained, trainer
 
 
@@ -64,8 +64,8 @@ def test_evenness_moves_the_min_norm_weights_toward_equal_ones(evenness):
         batch = run.agent.prepare(run.collector.collect(16))
     gains = batch.advantages[:, 0]
     batch = batch._replace(advantages=torch.stack([gains, gains, -gains], dim=1))
-    combined = run.agent.steering.combined(batch, 0, reaches=np.ones(3))
-    assert_close(combined, evenness / 3 * gains, atol=1e-3, rtol=0)
+    weights = run.agent.steering.weigh(lambda: run.agent.actor.losses(batch), 0, np.ones(3))
+    assert_close(batch.advantages @ weights, evenness / 3 * gains, atol=1e-3, rtol=0)
 
 
 def test_even_weights_are_those_of_a_sum_of_rescaled_rewards():
@@ -77,5 +77,5 @@ def test_even_weights_are_those_of_a_sum_of_rescaled_rewards():
     rollout.rewards[..., 0] = rng.normal(size=(64, 8))  # of each action alone
     rollout.rewards[..., 1] = rng.normal(size=8)  # of each copy's state, which lasts
     combined = run.agent.weigh(run.agent.prepare(rollout)).advantages
-    summed = Agent(Config(algo="so-ppo", **settings), run.task.interface, None).prepare(rollout)
+    summed = PPO(Config(algo="so-ppo", **settings), run.task.interface, None).prepare(rollout)
     assert np.corrcoef(combined, summed.advantages[:, 0])[0, 1] > 0.999

@@ -1,0 +1,34 @@
+"""MO-SAC: the soft actor-critic (Haarnoja et al.) with a value for each objective."""
+
+import torch
+
+from mogd_rl._k import K
+from mogd_rl._learn.off_policy import OffPolicy
+from mogd_rl._learn.rollout import Rollout
+
+_DELAY = K("delay", 2)  # steps of the critic for each of the actor
+
+
+class SAC(OffPolicy):
+    """The soft actor-critic."""
+
+    def update(self, rollout: Rollout) -> None:
+        """Keep the rollout, find the weights once, and take many steps on replayed batches."""
+        if not self.remember(rollout):
+            return
+        actor, critic = self.actor, self.critic
+
+        # The min-norm weights of the objectives' policy gradients.
+        self.weigh()
+
+        with torch.no_grad():
+            for k, batch in self.batches():
+                # Q_j(s, a) moves toward r_j + gamma Q_j(s', a'), for each objective j.
+                following = actor.act(batch.following, batch.noise)
+                later = critic.later(following, batch.following, batch.weights)
+                critic.step(batch.rows, later.mul_(batch.discounts).add_(batch.rewards))
+
+                # The actor ascends the weighted sum of the Q_j, and its entropy.
+                if k % _DELAY == 0:
+                    inputs = batch.rows[:, critic.n_actions :]
+                    actor.step(inputs, batch.noise, critic.slope_of(inputs, batch.weights))
