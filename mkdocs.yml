@@ -13,7 +13,10 @@ nav:
   - options.md
   - symptoms.md
   - training.md
+  - fronts.md
   - learning.md
+  - sac.md
+  - runs.md
   - environments.md
   - theory.md
   - api.md
@@ -23,6 +26,7 @@ nav:
       - benchmarks/optimizer.md
       - benchmarks/cost.md
       - benchmarks/training.md
+      - benchmarks/sac.md
       - benchmarks/fronts.md
   - layout.md
 

@@ -18,10 +18,12 @@ from benchmarks.harness import Benchmark, Scores, table
 
 GAMMA = 0.99
 EDGE, HOPPER = "mogd/EdgeCaching-v0", "mo-hopper-v5"
-ONE, SEPARATE, SWEEP = "one conditioned policy", "separate policies", "sweep of weighted sums"
+DEFAULT, ONE = "the default", "one conditioned policy"
+SEPARATE, SWEEP = "separate policies", "sweep of weighted sums"
 OURS: dict[str, dict[str, Any]] = {
+    DEFAULT: {},
     ONE: {"conditioned": True},
-    SEPARATE: {},
+    SEPARATE: {"conditioned": False},
     SWEEP: {"algo": "so-a2c"},
 }
 PEERS = {

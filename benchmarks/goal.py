@@ -12,6 +12,7 @@ from scipy.stats import gmean
 from benchmarks.aided import EIGHT, Codebook
 from benchmarks.aided_held_out import HELD_OUT
 from benchmarks.harness import Benchmark, Scores, table
+from benchmarks.rates import FACTORS, tuned_table
 from mogd import MinNormOptimizer
 
 JOBS = EIGHT | {"codebook": Codebook} | HELD_OUT
@@ -19,11 +20,13 @@ OURS = ("equal say", "goal by name", "goal")
 _WEIGHTS = (1e-4, 1e2)  # between which Optuna looks, on a log scale
 
 
-def run(name: str, method: str | Sequence[float], steps: int | None, seed: int) -> Scores:
+def run(
+    name: str, method: str | Sequence[float], steps: int | None, factor: float, seed: int
+) -> Scores:
     """Adam on a cosine schedule. ``method`` is one of `OURS`, or the aids' weights in a sum."""
     torch.manual_seed(seed)
     job = JOBS[name]()
-    opt: Any = torch.optim.Adam(job.net.parameters(), job.lr)
+    opt: Any = torch.optim.Adam(job.net.parameters(), factor * job.lr)
     main, *aids = job.losses()
     if isinstance(method, str):
         opt = MinNormOptimizer(
@@ -57,7 +60,7 @@ def search(name: str, trials: int, steps: int | None, seed: int) -> Scores:
     for k in range(1, trials + 1):
         trial = study.ask()
         runs.append(
-            run(name, [trial.suggest_float(x, *_WEIGHTS, log=True) for x in aids], steps, seed)
+            run(name, [trial.suggest_float(x, *_WEIGHTS, log=True) for x in aids], steps, 1, seed)
         )
         study.tell(trial, runs[-1]["goal"])
         errors[f"after {k}"] = runs[study.best_trial.number]["error"]
@@ -76,7 +79,14 @@ def main(argv: Sequence[str] | None = None) -> None:
     bench = Benchmark.from_flags("goal", __doc__, argv)
     steps, trials, seeds = (2, 2, bench.seeds) if bench.quick else (None, 30, bench.seeds[:3])
     jobs = ["scan", *HELD_OUT] if bench.quick else list(JOBS)
-    cases = {f"{job}: {k}": (job, x, steps) for job in jobs for k, x in _methods(job).items()}
+    sums = {job: [x for x in _methods(job) if "mogd" not in x] for job in jobs}
+    cases: dict[str, tuple[Any, ...]] = {
+        f"{job}: {k}{label}": (job, x, steps, factor)
+        for job in jobs
+        for k, x in _methods(job).items()
+        for label, factor in FACTORS.items()
+        if not label or (job in HELD_OUT and k in (*sums[job], "mogd, goal"))
+    }
     runs = bench.recorded(run, cases, seeds)
     # A search costs 30 runs, so it has one seed, and is compared on that alone.
     cases = {f"{job}: Optuna": (job, trials, steps) for job in jobs}
@@ -87,7 +97,7 @@ def main(argv: Sequence[str] | None = None) -> None:
 
     shown, counts, ratios, curves = list(_methods("scan"))[-5:], range(1, trials + 1), {}, {}
     for job in jobs:
-        best = min((column(job, x) for x in _methods(job) if "mogd" not in x), key=gmean)
+        best = min((column(job, x) for x in sums[job]), key=gmean)
         cost = column(job, shown[-1], "seconds") / column(job, "plain sum", "seconds")
         ratios[job] = [*(gmean(column(job, x) / best) for x in shown), gmean(cost)]
         found = [[x[f"after {k}"] for x in searches[f"{job}: Optuna"]] for k in counts]
@@ -100,7 +110,10 @@ def main(argv: Sequence[str] | None = None) -> None:
 
     groups = {"the eight": [x for x in jobs if x in EIGHT], "the three held out": list(HELD_OUT)}
     rows = [row(job, [job]) for job in jobs] + [row(f"**{k}**", x) for k, x in groups.items()]
-    bench.write(table(["job", *shown, "its time", "Optuna's trials to match it"], rows))
+    bench.write(
+        table(["job", *shown, "its time", "Optuna's trials to match it"], rows),
+        tuned_table(runs, {job: sums[job] for job in HELD_OUT}, ["plain sum", "mogd, goal"]),
+    )
     with bench.picture(8, 3.2) as figure:
         for ax, (label, among) in zip(figure.subplots(1, 2), groups.items(), strict=True):
             *curve, ours = gmean([curves[job] for job in among])

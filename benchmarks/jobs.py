@@ -13,6 +13,7 @@ from torchjd.aggregation import UPGrad
 
 from benchmarks.harness import Benchmark, Scores, table
 from benchmarks.problems import DESIGNED_ON, HELD_OUT, JOBS, InverseHeat
+from benchmarks.rates import FACTORS, tuned_table
 from mogd import MinNormOptimizer
 
 PEERS: dict[str, Callable[[Tensor], Tensor]] = {"ConFIG": ConFIG_update, "UPGrad": UPGrad()}
@@ -33,7 +34,9 @@ _STYLES: dict[str, dict[str, Any]] = {
 }
 
 
-def run(name: str, method: str | Sequence[float], steps: int | None, seed: int) -> Scores:
+def run(
+    name: str, method: str | Sequence[float], steps: int | None, factor: float, seed: int
+) -> Scores:
     """Train a job with Adam on a cosine schedule. Returns its error, and the processor time.
 
     ``method`` begins with ``"mogd"``, or is one of `PEERS`, or the weights of a sum.
@@ -41,7 +44,7 @@ def run(name: str, method: str | Sequence[float], steps: int | None, seed: int) 
     torch.manual_seed(seed)
     job = JOBS[name]()
     params, steps = job.parameters(), steps or job.steps
-    opt: Any = torch.optim.Adam(params, job.lr, fused=True)
+    opt: Any = torch.optim.Adam(params, factor * job.lr, fused=True)
     if ours := isinstance(method, str) and method.startswith("mogd"):
         given = _AIMED.get(name, {}).get(str(method), {}).items()
         options: dict[str, Any] = {key: partial(x, job) if callable(x) else x for key, x in given}
@@ -90,7 +93,13 @@ def main(argv: Sequence[str] | None = None) -> None:
     """Run the benchmark."""
     bench = Benchmark.from_flags("jobs", __doc__, argv)
     steps = 2 if bench.quick else None
-    cases = {f"{job}: {k}": (job, x, steps) for job in JOBS for k, x in _methods(job).items()}
+    cases = {
+        f"{job}: {k}{label}": (job, x, steps, factor)
+        for job in JOBS
+        for k, x in _methods(job).items()
+        for label, factor in FACTORS.items()
+        if not label or (job in HELD_OUT and k not in _AIMED.get(job, ()))
+    }
     runs = bench.recorded(run, cases, bench.seeds[:3])
 
     ratios, rows, aimed = {}, [], []
@@ -110,6 +119,9 @@ def main(argv: Sequence[str] | None = None) -> None:
                 [label, *(f"{gmean([ratios[job][x] for job in jobs]):.2f}" for x in _STYLES)]
                 for label, jobs in groups.items()
             ],
+        ),
+        tuned_table(
+            runs, {job: [x for x in _methods(job) if "sum" in x] for job in HELD_OUT}, [*_STYLES]
         ),
         table(["job", "method", "error over the searched sum's"], aimed),
     )

@@ -62,8 +62,7 @@ def run(task: str, without: Sequence[str], rate: float, steps: int | None, seed:
                 patch.object(importlib.import_module(f"mogd.{module}"), name, value)
             )
         if task in JOBS:
-            stack.enter_context(patch.object(JOBS[task], "lr", rate * JOBS[task].lr))
-            return {"error": jobs.run(task, "mogd", steps, seed)["error"]}
+            return {"error": jobs.run(task, "mogd", steps, rate, seed)["error"]}
         if task == "spheres":
             return {"error": spheres(steps or 2000, seed)}
         if task in _LIMITS:

@@ -22,10 +22,11 @@ _PPO = {"std_rate": 15.0, "n_steps": 128, "n_epochs": 4, "n_minibatches": 4}
 _CONDITIONED = {"gamma": 0.9, "gae_lambda": 0.3, "lr": 5e-4, "std_rate": 30.0, "clip_range": 0.5}
 _CONDITIONED |= {"n_steps": 16, "n_epochs": 2, "n_minibatches": 1}
 
-TRAINING_SETTINGS = {
+TRAINING_SETTINGS: dict[str, dict[str, dict[str, Any]]] = {
     "mogd/EdgeCaching-v0": {
         "a2c": _EDGE_CACHING | {"std_rate": 60.0, "algo": "mo-a2c"},  # nearer the front than PPO
         "ppo": _EDGE_CACHING | _PPO,
+        "sac": {"gamma": 0.96, "init_std": 0.3},
         "conditioned": _EDGE_CACHING | _CONDITIONED,
     }
 }

@@ -74,6 +74,10 @@ def test_links_lead_somewhere(page):
     assert [link for link in links if not leads_somewhere(page, link)] == []
 
 
+def test_no_page_is_long():
+    assert [page.name for page in PAGES if len(page.read_text("utf-8").splitlines()) > 250] == []
+
+
 @pytest.mark.parametrize(
     ("package", "name"), [x for x in PUBLIC if not x[1].isupper() or len(x[1]) < 5]
 )

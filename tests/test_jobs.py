@@ -12,7 +12,7 @@ pytestmark = pytest.mark.filterwarnings("error::mogd.StallWarning")
 
 
 def over_a_sum(job, steps, weights):
-    ours, theirs = (run(job, method, steps, seed=7)["error"] for method in ("mogd", weights))
+    ours, theirs = (run(job, method, steps, 1, seed=7)["error"] for method in ("mogd", weights))
     return ours / theirs
 
 

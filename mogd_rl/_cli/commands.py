@@ -120,14 +120,16 @@ def front(
     points: Annotated[
         int | None,
         Option(
-            help="Default: 100 with --conditioned, or else 7 policies.", rich_help_panel="Front"
+            help="Default: up to 32. 100 with --conditioned, and 7 with --no-conditioned.",
+            rich_help_panel="Front",
         ),
     ] = None,
     jobs: Annotated[
-        int | None, Option(help="Runs at a time. Default: all cores.", rich_help_panel="Front")
+        int | None,
+        Option(help="Separate runs at a time. Default: all cores.", rich_help_panel="Front"),
     ] = None,
 ) -> None:
-    """Find the trade-offs: with one policy (--conditioned), or with one for each point."""
+    """Find the trade-offs: with one policy, or with one for each point (--no-conditioned)."""
     mogd_rl.front(config, points=points, jobs=jobs, verbose=True)
 
 

@@ -249,6 +249,8 @@ class Learning(Networks, Update, Objectives):
         if conditioned and kind == "ppo":
             length = max(cls._read(given, "total_steps") / _SHORT_RUN, 1)
             filled = filled | _CONDITIONED | {"lr": _CONDITIONED_LR / length**0.5}
+        if conditioned and kind == "sac":
+            filled = filled | {"final_std": 0.25}  # some preferences still seek a gait at the end
         filled = filled | own.get("conditioned" if conditioned and kind != "sac" else kind, {})
         if "gamma" in filled and given.get("preference") is not None:
             filled["gamma"] = max(filled["gamma"], FAR_SIGHTED)

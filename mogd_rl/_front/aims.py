@@ -18,7 +18,7 @@ def swept_weights(n: int, count: int, taken: np.ndarray) -> np.ndarray:
         shares = (np.arange(count) + 0.5) / count
         return np.stack([shares, 1 - shares], axis=1)
     samples = _simplex(n, min(_CANDIDATES * (count + len(taken)), _MOST_CANDIDATES))
-    centres = _farthest(samples, taken, count)
+    centres = farthest(samples, taken, count)
     for _ in range(20):  # Lloyd's algorithm
         nearest = vq(samples, np.vstack([centres, taken]))[0]
         for k in np.unique(nearest[nearest < count]):
@@ -33,7 +33,7 @@ def spread_preferences(n: int, count: int) -> np.ndarray:
         return np.stack([shares, 1 - shares], axis=1)
     first = np.vstack([np.full(n, 1 / n), np.eye(n)])[: 1 if count <= n else None]
     samples = _simplex(n, min(4 * count, _MOST_CANDIDATES))
-    return np.vstack([first, _farthest(samples, first, count - len(first))])
+    return np.vstack([first, farthest(samples, first, count - len(first))])
 
 
 def best_aims(guide: np.ndarray, taken: np.ndarray, count: int, origin: Any = 0.0) -> np.ndarray:
@@ -46,15 +46,23 @@ def best_aims(guide: np.ndarray, taken: np.ndarray, count: int, origin: Any = 0.
         origin: The gains from which the hypervolume is measured.
     """
     n, guide = guide.shape[1], np.unique(guide, axis=0)
+    aims = _shares(guide.clip(1e-9))
+    chosen = best_points(guide - origin, list(vq(taken, aims)[0]) if len(taken) else [], count)
+    # The guide may have fewer points than are wanted.
+    others = _shares(_simplex(n, min(_CANDIDATES * count, _MOST_CANDIDATES)))
+    rest = farthest(others, np.vstack([taken, aims[chosen]]), count - len(chosen))
+    return np.vstack([aims[chosen], rest])
+
+
+def best_points(points: np.ndarray, fixed: list[int], count: int) -> list[int]:
+    """Up to so many rows that add the most hypervolume above 0 to the ``fixed`` ones."""
+    n, sizes = points.shape[1], np.abs(points).max(axis=0)
     rays = norm.isf(qmc.Halton(n, seed=0).random(_RAYS).clip(1e-12, 1 - 1e-12) / 2)
     rays /= np.linalg.norm(rays, axis=1, keepdims=True)  # even over the sphere's positive part
-    sides = (guide - origin).clip(1e-9)
+    sides = (points / np.where(sizes > 0, sizes, 1)).clip(1e-9)
     # A hypervolume is the mean over rays of how far the points reach, to the n-th power.
-    reach = np.array([(x / rays).min(axis=1) for x in sides / sides.max(axis=0)]) ** min(
-        n, _MOST_POWER
-    )
-    aims = _shares(guide.clip(1e-9))
-    fixed = list(vq(taken, aims)[0]) if len(taken) else []
+    reach = np.array([(x / rays).min(axis=1) for x in sides / sides.max(axis=0)])
+    reach **= min(n, _MOST_POWER)
 
     def best_beside(others: list[int]) -> int | None:
         rise = np.maximum(reach - reach[others].max(axis=0, initial=0), 0).sum(axis=1)
@@ -66,10 +74,7 @@ def best_aims(guide: np.ndarray, taken: np.ndarray, count: int, origin: Any = 0.
     for k in list(range(len(chosen))) * (3 if len(chosen) < 50 else 0):  # early picks were greedy
         best = best_beside(fixed + chosen[:k] + chosen[k + 1 :])
         chosen[k] = chosen[k] if best is None else best
-    # The guide may have fewer points than are wanted.
-    others = _shares(_simplex(n, min(_CANDIDATES * count, _MOST_CANDIDATES)))
-    rest = _farthest(others, np.vstack([taken, aims[chosen]]), count - len(chosen))
-    return np.vstack([aims[chosen], rest])
+    return chosen
 
 
 def _shares(points: np.ndarray) -> np.ndarray:
@@ -82,7 +87,7 @@ def _simplex(n: int, count: int) -> np.ndarray:
     return draws / draws.sum(axis=1, keepdims=True)
 
 
-def _farthest(candidates: np.ndarray, taken: np.ndarray, count: int) -> np.ndarray:
+def farthest(candidates: np.ndarray, taken: np.ndarray, count: int) -> np.ndarray:
     """So many candidates, each the farthest from all before it. The very first is the centre."""
     chosen = np.full((count, candidates.shape[1]), 1 / candidates.shape[1])
     gaps = vq(candidates, taken)[1] if len(taken) else np.full(len(candidates), np.inf)

@@ -15,6 +15,7 @@ from mogd_rl._learn.play import play_each
 from mogd_rl._run.forecast import run_steps
 from mogd_rl._run.train import limited_threads
 
+PREFERENCES = 100  # that are judged, unless their number is given
 _SHARE = 0.25  # of the run's steps, for judging all points
 _TRIALS = 4  # preferences that show how long an episode is
 # Where the copies step in one call, so many times the steps cost the same, and so many cost little.

@@ -17,7 +17,7 @@ from mogd_rl._names import is_lasting
 from mogd_rl._run.earlier import same
 from mogd_rl._run.train import Run, begin, prepared, resume
 from mogd_rl._store.files import write_atomically
-from mogd_rl._store.folder import CONFIG, refuse_used
+from mogd_rl._store.folder import CONFIG, RUNS, refuse_used
 from mogd_rl._store.migrations import config_from_format_1
 
 FORMAT = 3
@@ -102,6 +102,16 @@ class FrontPlan:
         with suppress(InputError):
             named = all(map(is_lasting, [stored["env"], *stored["wrappers"]]))
             return named and (folder / PLAN).exists() and bool(cls.open(folder, config, asked))
+        return False
+
+    @classmethod
+    def begun_apart(cls, config: Config, asked: Config) -> bool:
+        """Whether these settings have begun a front with a policy for each point."""
+        if config.out is None:
+            return any(cls.exists(path, config, asked) for path in RUNS.glob("*-front*"))
+        with suppress(OSError, ValueError, LookupError, TypeError, AttributeError):
+            saved = json.loads((config.out.expanduser() / PLAN).read_bytes())
+            return not saved["config"].get("conditioned")
         return False
 
     def settings(self, config: Config) -> Config:

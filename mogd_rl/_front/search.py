@@ -6,9 +6,10 @@ from typing import Any
 
 from mogd_rl._config.config import Config, as_config
 from mogd_rl._errors import InputError, RunError
-from mogd_rl._front.conditioned import survey, survey_steps
+from mogd_rl._front.conditioned import PREFERENCES, survey, survey_steps
 from mogd_rl._front.plan import EPISODES, POLICY, FrontPlan, settled
 from mogd_rl._front.separate import Search
+from mogd_rl._front.shared import one_policy, shared_points, shared_steps
 from mogd_rl._front.summary import Judged, summarise
 from mogd_rl._run.forecast import announce, first_length
 from mogd_rl._show.report import Report
@@ -16,7 +17,7 @@ from mogd_rl._store.folder import choose_folder, locked
 
 MAX_POINTS = 10_000
 _MOST_POLICIES = 1000
-_POLICIES, _PREFERENCES = 7, 100  # the points of a front, unless they are given
+_POLICIES = 7  # that are trained apart, unless their number is given
 
 
 def front(
@@ -29,14 +30,15 @@ def front(
 ) -> dict[str, Any]:
     """Find the trade-offs, as ``mogd-rl front`` does, and return the contents of ``front.json``.
 
-    With ``conditioned=True`` one policy is trained, and judged at many preferences. Otherwise each
-    point is a policy of its own: an ``mo-`` algorithm spreads preferences, and an ``so-`` one
-    sweeps weights. A second call with the same settings and folder finishes what is missing.
+    One conditioned policy trains for three times ``total_steps``, and its best points each get a
+    run folder. ``conditioned=True`` trains it for ``total_steps`` and lists every point. With
+    ``conditioned=False``, floors, A2C or an ``so-`` algorithm, each point is trained on its own. A
+    second call with the same settings and folder finishes what is missing.
 
     Args:
         config: The settings of each run. Its ``out`` is the folder that holds them all.
-        points: By default 100 preferences of a conditioned policy, or else 7 policies.
-        jobs: Runs at a time. By default all cores, or all workers of joblib's active back end.
+        points: By default up to 32, or 100 with ``conditioned=True``, or 7 separate policies.
+        jobs: Separate runs at a time. By default all cores, or all workers of joblib's back end.
         verbose: Show the progress and the closing table.
         **settings: Fields of `Config`, which override those of ``config``.
 
@@ -60,25 +62,32 @@ def _front(asked: Config, points: int | None, jobs: int | None, report: Report) 
             f"{config.env_name!r} has one reward, and so no front. Name more with objectives, or "
             "use train."
         )
+    shared = None if FrontPlan.begun_apart(config, asked) else one_policy(asked, task)
+    config = shared or config
     folder = choose_folder(config, "front", lambda path: FrontPlan.exists(path, config, asked))
     with locked(folder):
         plan = FrontPlan.open(folder, config, asked)
-        config = plan.settings(config)
-        points = points or (_PREFERENCES if config.conditioned else max(_POLICIES, len(plan.aims)))
-        if points < len(plan.aims):
+        config, verbose = plan.settings(config), not report.console.quiet
+        if points and points < len(plan.aims):
             raise InputError(f"This front has {len(plan.aims)} points already. Ask for no fewer.")
         plan.save(folder)
-        report.say(f"{points} points of {config.algo} on {config.env_name}, in {folder}")
-        search = Search(config, task, plan, folder)
-        cost = partial(survey_steps, config, task) if config.conditioned else search.steps
-        asked_for = config.total_steps * (1 if config.conditioned else points)
-        announce(partial(cost, points), first_length(config, task), task, asked_for, report)
-        if config.conditioned:
-            found = survey(
-                config.replace(out=folder / POLICY), task, points, not report.console.quiet
-            )
+        report.say(f"A front of {config.algo} on {config.env_name}, in {folder}")
+        length = first_length(config, task)
+        foretell = partial(announce, length=length, task=task, report=report)
+        if shared:
+            foretell(partial(shared_steps, config, task, points), asked=config.total_steps)
+            judged = shared_points(config, task, plan, folder, points, verbose)
+        elif config.conditioned:
+            points = points or PREFERENCES
+            foretell(partial(survey_steps, config, task, points), asked=config.total_steps)
+            found = survey(config.replace(out=folder / POLICY), task, points, verbose)
             judged = Judged(found.points, found.episodes, found.reference, {})
         else:
+            points, search = (
+                points or max(_POLICIES, len(plan.aims)),
+                Search(config, task, plan, folder),
+            )
+            foretell(partial(search.steps, points), asked=points * config.total_steps)
             done = search.run(points, jobs, report)
             judged = Judged(done, EPISODES, search.reference, search.failures)
         result = summarise(config, task, judged, folder, report)

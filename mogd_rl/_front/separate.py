@@ -85,6 +85,7 @@ class Search:
         given = config.model_fields_set | {"gamma"}
         settings = {key: getattr(config, key) for key in _KEPT if key in given}
         settings |= {"conditioned": True, "eval_episodes": 0, "out": self.folder / SCOUT}
+        settings |= {"algo": "mo-sac"} if config.off_policy else {}
         usual = make_config(settings)
         if "n_envs" in given and config.n_envs < usual.n_envs:  # perhaps no more can be opened
             n_steps = usual.n_envs * usual.n_steps // config.n_envs

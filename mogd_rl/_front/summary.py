@@ -9,7 +9,7 @@ import numpy as np
 from mogd_rl._config.config import Config
 from mogd_rl._envs.task import Task
 from mogd_rl._front import quality
-from mogd_rl._front.plan import EPISODES, RESULT, run_name
+from mogd_rl._front.plan import EPISODES, POLICY, RESULT, run_name
 from mogd_rl._show.front import plot_front
 from mogd_rl._show.page import write_page
 from mogd_rl._show.report import Report, number, with_errors
@@ -72,7 +72,7 @@ def summarise(
 def _command(point: dict[str, Any], config: Config, episodes: int, folder: Path) -> str:
     """What gives this point's returns again."""
     words = f"mogd-rl eval {quoted(folder / point['run'])}"
-    if config.conditioned:
+    if point["run"] == POLICY:
         words += " --preference " + ",".join(f"{share:g}" for share in point["preference"])
     return words if episodes == EPISODES else f"{words} --episodes {episodes}"
 

@@ -105,9 +105,9 @@ class Agent(ABC):
 
     def diagnostics(self) -> dict[str, float]:
         """Of the latest update. Objectives go by their positions."""
-        stepper, row = self.actor.stepper, {}
         if not self.updates:
-            return row
+            return {}
+        stepper, row = self.actor.stepper, {}
         if self.goal:
             kept = self.steering.weights.cpu().numpy() if self.steering else np.ones(1)
             row = self.goal.diagnostics(kept, self.normalisers.units() * self.normalisers.scale)

@@ -9,21 +9,18 @@ import torch
 from torch import Tensor
 
 from mogd_rl._config.learning import Update
-from mogd_rl._k import K
 from mogd_rl._learn.agent import Agent
+from mogd_rl._learn.preferences import log_weights
 from mogd_rl._learn.replay import Replay, Windows
 from mogd_rl._learn.rollout import Rollout
 from mogd_rl._learn.soft_actor import SoftActor
-from mogd_rl._learn.twins import Twins
+from mogd_rl._learn.soft_critic import Slope, SoftCritic
 from mogd_rl._policy.moments import Moments, inverse
 from mogd_rl._policy.squashed import SquashedActor
 
-_WINDOW = K("n", 3)  # steps whose rewards a target holds
-_WARM_UP, _WARM_SHARE = (
-    K("warm", 2000),
-    0.1,
-)  # steps before the first update, and their most share of the run
-_VALUE_UNIT = K("unit", 10.0)  # in typical rewards
+_WINDOW = 3  # steps whose rewards a target holds. They carry news back faster than one does
+_WARM_UP, _WARM_SHARE = 2000, 0.1  # steps before the first update, and at most that share of all
+_VALUE_UNIT = 10.0  # in typical rewards, so that values at the usual discounts are near 1 to 10
 _MEASURED = 256  # rows whose gradients set the weights
 _AT_ONCE = 2**20  # numbers of the batches that are made together
 
@@ -31,11 +28,13 @@ _AT_ONCE = 2**20  # numbers of the batches that are made together
 class Replayed(NamedTuple):
     """A batch. Rewards are in the critic's units."""
 
-    rows: Tensor  # the action that was taken, and the inputs
+    inputs: Tensor
+    numbers: Tensor  # the action that was taken
     following: Tensor  # the inputs after the window
-    rewards: Tensor  # (rows, objectives), as are the next two
-    discounts: Tensor
+    rewards: Tensor  # (rows, objectives), as are weights and beyond
+    discounts: Tensor  # (rows, 1)
     weights: Tensor  # of the critic's values
+    beyond: Tensor  # what a conditioned episode returns beside its value
     noise: Tensor  # for drawing actions
 
 
@@ -43,16 +42,17 @@ class OffPolicy(Agent):
     """An agent that replays its steps, each under a preference or says that are drawn anew."""
 
     actor: SoftActor
-    critic: Twins
+    critic: SoftCritic
     replay: Replay
 
     def build(self, n_values: int) -> None:
         """Make `actor`, `critic` and `replay`."""
         assert isinstance(self.policy.actor, SquashedActor)
-        self.critic = Twins(self.policy, n_values, self.settings)
+        self.critic = SoftCritic(self.policy, n_values, self.settings)
         self.actor = SoftActor(self.policy.actor, Update.of(self.settings))
         self.replay = Replay(self.settings, self.policy.interface)
         self.sizes = Moments(n_values)  # of the rewards as the learner sees them
+        self._span: tuple[np.ndarray, np.ndarray] | None = None
 
     def remember(self, rollout: Rollout) -> bool:
         """Take in a rollout. Returns whether there is enough to learn from."""
@@ -62,31 +62,36 @@ class OffPolicy(Agent):
         if acted.any():
             self.sizes.update(self.normalisers.rewards(rollout.rewards, acted)[acted])
         known, returns = self.follow(rollout)
-        if self.outlook:
-            self.outlook.hear(rollout.shares[:-1][known], returns, returns)
         self._rng = np.random.default_rng([settings.seed, self.replay.ticks, 3])  # as on all ranks
+        if self.outlook and len(returns):
+            shares, states = rollout.shares[:-1][known], self._sample(len(returns))[0].observations
+            inputs = self._tensor(self.policy.inputs(states, shares))
+            values = self._judged(inputs, self._noise(len(inputs)))[0].cpu().numpy()
+            self.outlook.hear(shares, returns, returns - self.unit * values)
         steps = self.replay.ticks * settings.n_envs
         return steps >= min(_WARM_UP, _WARM_SHARE * settings.total_steps)
 
     @property
-    def _unit(self) -> np.ndarray:
+    def unit(self) -> np.ndarray:
         """What a value of 1 stands for."""
         return _VALUE_UNIT * np.hypot(self.sizes.mean, self.sizes.std)
 
     def weigh(self) -> None:
         """Measure how each value answers the actions, and find the weights."""
         self.updates += 1
-        if (n := len(self._unit)) == 1:
+        if (n := len(self.unit)) == 1:
             return
         windows, shares = self._sample(_MEASURED)
         inputs = self._tensor(self.policy.inputs(windows.observations, shares))
         noise = self._noise(_MEASURED)
         with torch.no_grad():
             each = torch.eye(n, device=inputs.device)[:, None].expand(n, len(inputs), n)
-            found = self.critic.slopes(self.actor.act(inputs, noise), inputs, *each)
-        slopes = torch.stack(found, dim=2).cpu().numpy() * self._unit
+            found = list(map(self._judged(inputs, noise)[1], each))
+        slopes = torch.stack(found, dim=2).cpu().numpy() * self.unit
         # A slope stands in for an advantage. Its mean over the actions' numbers is no baseline.
         self.normalisers.advantage_moments.update(np.vstack([*slopes, *-slopes]))
+        if self.outlook and self.outlook.informed:
+            self._span = self.widths()
         if self.steering:
             slopes = (slopes * self.normalisers.units()) @ self._blends(shares)
             reaches = self.normalisers.reaches(self.settings.gamma * self.settings.gae_lambda)
@@ -107,41 +112,64 @@ class OffPolicy(Agent):
             columns = (column.split(size) for column in self._replayed(len(numbers) * size))
             yield from zip(numbers, map(Replayed, *columns), strict=True)
 
+    def slope(self, batch: Replayed, numbers: Tensor) -> Tensor:
+        """At these actions, the gradient of what the actor ascends."""
+        values, slope = self.critic.values(numbers, batch.inputs)
+        if not self._span:
+            return slope(batch.weights)
+        # As in `worth`, the objective that lags the preference the most counts the most.
+        worst, per = self._span
+        shares = batch.inputs[:, -self.policy.n_shares :].cpu().numpy()
+        gains = per * (self.unit * (values + batch.beyond).cpu().numpy() - worst)
+        weights = np.exp(log_weights(shares, gains, bool(self.settings.reference)))
+        return slope(self._tensor(self._evened(weights * per * self._spreads)))
+
+    @torch.no_grad()
+    def _judged(self, inputs: Tensor, noise: Tensor) -> tuple[Tensor, Slope]:
+        return self.critic.values(self.actor.act(inputs, noise), inputs)
+
     def _replayed(self, count: int) -> Replayed:
-        (windows, shares), policy, unit = self._sample(count), self.policy, self._unit
-        rows = np.hstack([windows.numbers, policy.inputs(windows.observations, shares)])
-        rewards = self.normalisers.seen(windows.rewards) * inverse(unit, unit)
+        (windows, shares), policy = self._sample(count), self.policy
+        per_unit = inverse(self.unit, self.unit)
+        inputs = policy.inputs(windows.observations, shares)
+        rewards = self.normalisers.seen(windows.rewards) * per_unit
         discounts = (windows.discounts * ~windows.terminated)[:, None]
         if self.goal and (over := windows.terminated).any():
             with torch.no_grad():
-                values = self.critic.slow[0].traced(self._tensor(rows[over]))[0].cpu().numpy()
+                before = self._tensor(windows.numbers[over]), self._tensor(inputs[over])
+                values = self.critic.values(*before)[0].cpu().numpy()
             last, usual = self.normalisers.seen(windows.last_rewards[over]), self.sizes.mean
             rewards[over] += windows.discounts[over, None] * self.goal.beyond(last, values, usual)
         following = policy.inputs(windows.following, shares)
-        arrays = rows, following, rewards, discounts, self._weights(shares)
+        beyond = self.outlook.beyond(shares) if self.outlook and self._span else 0 * rewards
+        arrays: tuple[np.ndarray, ...] = inputs, windows.numbers, following, rewards, discounts
+        arrays += self._weights(shares), beyond * per_unit
         return Replayed(*map(self._tensor, arrays), self._noise(count))  # type: ignore[call-arg]
 
+    @property
+    def _spreads(self) -> np.ndarray:
+        """The typical slope of each value, in its reward's units."""
+        return self.normalisers.advantage_moments.std
+
     def _weights(self, shares: np.ndarray) -> np.ndarray:
-        """Of the critic's values. Every row's pull on the action is about as strong."""
-        unit, spreads = self._unit, self.normalisers.advantage_moments.std
-        if len(unit) == 1:
-            return np.ones((len(shares), 1)) * (unit > 0)
+        """Of the critic's values, for rows of these shares."""
+        if len(unit := self.unit) == 1:
+            return np.ones((len(shares), 1))
         if self.outlook:
-            per = self.widths()[1] if self.outlook.informed else inverse(unit, unit)
-            if K("per", "") == "raw":
-                per = 1
-            if K("per", "") == "spread":
-                per = self.normalisers._per_spread()
-            says = shares * per * spreads
-        else:
-            kept = self.steering.weights.cpu().numpy() if self.steering else np.ones(1)
-            says = self._blends(shares) @ kept
-        lengths, pulls = np.linalg.norm(says, axis=1, keepdims=True), spreads * inverse(unit, unit)
-        return says * inverse(lengths, 0 * lengths) * inverse(pulls, 0 * pulls) * pulls.mean()
+            per = self._span[1] if self._span else inverse(unit, unit)
+            return self._evened(shares * per * self._spreads)
+        kept = self.steering.weights.cpu().numpy() if self.steering else np.ones(1)
+        return self._evened(self._blends(shares) @ kept)
+
+    def _evened(self, says: np.ndarray) -> np.ndarray:
+        """Weights that give these says. All rows pull as hard, so one temperature suits them."""
+        lengths = np.linalg.norm(says, axis=1, keepdims=True)
+        pulls = self._spreads * inverse(self.unit, self.unit)
+        return says * inverse(lengths, lengths) * (inverse(pulls, pulls) * pulls.mean())
 
     def _blends(self, shares: np.ndarray) -> np.ndarray:
         """For each row, the matrix from the objectives to those that the steering keeps apart."""
-        each = np.tile(np.eye(len(self._unit)), (len(shares), 1, 1))
+        each = np.tile(np.eye(len(self.unit)), (len(shares), 1, 1))
         if not self.goal:
             return each
         return np.stack([self.goal.blended(one, shares) for one in each.swapaxes(0, 1)], axis=1)

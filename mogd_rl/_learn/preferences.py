@@ -36,13 +36,18 @@ def worth(
         spreads: Their typical sizes. Dividing these out lets every preference learn as fast.
         bounded: Whether gains below 0 are of no interest.
     """
-    level = np.maximum(np.vecdot(shares, gains) / np.vecdot(shares, shares), 0)
-    least = _LEAST_BOUNDED_SHARE if bounded else _LEAST_SHARE
-    logits = np.log(shares + least) + _SHARPNESS * (level[:, None] * shares - gains)
-    logits -= _log_sum_exp(logits)[:, None]
+    logits = log_weights(shares, gains, bounded)
     rise = -_log_sum_exp(logits - _SHARPNESS * changes) / _SHARPNESS
     sizes = np.linalg.norm(np.exp(logits) * spreads, axis=1)
     return np.divide(rise, sizes, out=np.zeros_like(rise), where=sizes > 0)
+
+
+def log_weights(shares: np.ndarray, gains: np.ndarray, bounded: bool) -> np.ndarray:
+    """The logarithms of the weights that `worth` gives to small changes. They add up to 1."""
+    level = np.maximum(np.vecdot(shares, gains) / np.vecdot(shares, shares), 0)
+    least = _LEAST_BOUNDED_SHARE if bounded else _LEAST_SHARE
+    logits = np.log(shares + least) + _SHARPNESS * (level[:, None] * shares - gains)
+    return logits - _log_sum_exp(logits)[:, None]
 
 
 def _log_sum_exp(rows: np.ndarray) -> np.ndarray:

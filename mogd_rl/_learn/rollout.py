@@ -75,9 +75,15 @@ class Batch(NamedTuple):
 
 
 class Collector:
-    """The episodes in progress. Each may have a preference, or says for the aids, of its own."""
+    """The episodes in progress. Each may have a preference, or says for the aids, of its own.
 
-    def __init__(self, envs: Envs, policy: Policy, draw: Draw, seed: int) -> None:
+    Attributes:
+        by_steps: Whether a copy keeps its shares after short episodes, so that all shares get about
+            as many steps. Otherwise those that stand still, and never fall, get nearly all.
+    """
+
+    def __init__(self, envs: Envs, policy: Policy, draw: Draw, seed: int, by_steps: bool) -> None:
+        self.by_steps = by_steps
         self.rng, self.policy, self.draw = np.random.default_rng([seed, 1]), policy, draw
         self.start(envs, seed)
 
@@ -110,6 +116,9 @@ class Collector:
             if np.count_nonzero(ended := step.terminated | step.truncated):
                 lengths = np.where(ended, restart, lengths)
                 returns = np.where(ended[:, None], 0, returns)
+                if self.by_steps:
+                    longest = max(policy.interface.longest, self.lengths.max() + 1)
+                    ended &= self.rng.random(len(ended)) * longest < self.lengths + 1
                 self.shares = np.where(ended[:, None], fresh, self.shares)
             self.observations, self.masks = step.observations, step.masks
             self.lengths, self.returns = lengths, returns

@@ -1,12 +1,13 @@
 """MO-SAC: the soft actor-critic (Haarnoja et al.) with a value for each objective."""
 
+from functools import partial
+
 import torch
 
-from mogd_rl._k import K
 from mogd_rl._learn.off_policy import OffPolicy
 from mogd_rl._learn.rollout import Rollout
 
-_DELAY = K("delay", 2)  # steps of the critic for each of the actor
+_DELAY = 2  # steps of the critic for each of the actor
 
 
 class SAC(OffPolicy):
@@ -17,6 +18,7 @@ class SAC(OffPolicy):
         if not self.remember(rollout):
             return
         actor, critic = self.actor, self.critic
+        actor.narrow(self.settings.init_std, self.settings.final_std, self.left)
 
         # The min-norm weights of the objectives' policy gradients.
         self.weigh()
@@ -25,10 +27,9 @@ class SAC(OffPolicy):
             for k, batch in self.batches():
                 # Q_j(s, a) moves toward r_j + gamma Q_j(s', a'), for each objective j.
                 following = actor.act(batch.following, batch.noise)
-                later = critic.later(following, batch.following, batch.weights)
-                critic.step(batch.rows, later.mul_(batch.discounts).add_(batch.rewards))
+                later = critic.later(following, batch.following)
+                critic.step(batch.numbers, batch.inputs, batch.rewards + batch.discounts * later)
 
                 # The actor ascends the weighted sum of the Q_j, and its entropy.
                 if k % _DELAY == 0:
-                    inputs = batch.rows[:, critic.n_actions :]
-                    actor.step(inputs, batch.noise, critic.slope_of(inputs, batch.weights))
+                    actor.step(batch.inputs, batch.noise, partial(self.slope, batch))

@@ -8,13 +8,14 @@ import torch
 from torch import Tensor
 
 from mogd_rl._config.learning import Update
-from mogd_rl._k import K
 from mogd_rl._learn.stepper import Stepper
-from mogd_rl._policy.squashed import Draw, SquashedActor
+from mogd_rl._policy.squashed import GAUSSIAN_ENTROPY, Draw, SquashedActor
 
-_ENTROPY = K("ent", -0.5)  # that the temperature holds, for each number of an action
-_FIRST_TEMPERATURE = K("alpha", 0.01)
-_TEMPERATURE_RATE = K("arate", 0.005)  # of its logarithm in a step, for an entropy that is off by 1
+# The temperature holds the entropy of each number to that of a Gaussian, whose spread starts no
+# wider than this. Beyond it the squashed actions are nearly even, and show nothing of the means.
+_WIDEST = 0.35
+_FIRST_TEMPERATURE = 0.01
+_TEMPERATURE_RATE = 0.005  # of its logarithm in a step, for an entropy that is off by 1 or more
 _TEMPERATURES = 1e-8, 1e3  # an entropy out of reach must not wind it up
 
 
@@ -28,10 +29,16 @@ class SoftActor:
     def __init__(self, actor: SquashedActor, update: Update) -> None:
         self.actor, self.update, self.temperature = actor, update, _FIRST_TEMPERATURE
         self.stepper = Stepper([list(actor.network.parameters())], update)
+        self._entropy = 0.0
 
     def anneal(self, share: float) -> None:
         """Set the rate to a share of its first value."""
         self.stepper.set_rates(self.update.lr * share)
+
+    def narrow(self, first: float, last: float, left: float) -> None:
+        """Set the entropy, whose spread goes geometrically from ``first`` to any ``last``."""
+        first = min(first, _WIDEST)
+        self._entropy = GAUSSIAN_ENTROPY + math.log(first**left * (last or first) ** (1 - left))
 
     def act(self, inputs: Tensor, noise: Tensor) -> Tensor:
         """Drawn actions."""
@@ -49,7 +56,7 @@ class SoftActor:
         at_outputs = draw.gradient(-slope(draw.numbers), self.temperature)
         backward(at_outputs.mul_(self.update.share(len(inputs))), self.stepper.gradients)
         self.stepper.step()
-        lack = min(max(_ENTROPY - float(draw.entropy()), -1), 1)
+        lack = min(max(self._entropy - float(draw.entropy()), -1), 1)
         temperature = self.temperature * math.exp(_TEMPERATURE_RATE * lack)
         self.temperature = min(max(temperature, _TEMPERATURES[0]), _TEMPERATURES[1])
 

@@ -12,6 +12,14 @@ from mogd_rl._errors import RunError
 from mogd_rl._policy.networks import Gradients
 
 
+def flattened(params: Sequence[Tensor]) -> Tensor:
+    """Move the parameters into one buffer, and return it."""
+    values = torch.cat([param.detach().flatten() for param in params])
+    for param, value in zip(params, values.split([x.numel() for x in params]), strict=True):
+        param.data = value.view_as(param)
+    return values
+
+
 class Stepper:
     """Moves groups of parameters into one buffer, and steps them.
 
@@ -23,14 +31,13 @@ class Stepper:
 
     def __init__(self, groups: Sequence[Sequence[Tensor]], update: Update) -> None:
         self.params, self.max_norm = [p for group in groups for p in group], update.max_grad_norm
-        values = torch.cat([param.detach().flatten() for param in self.params])
+        values = flattened(self.params)
         self.values, self._grad = values, torch.zeros_like(values)
         self.gradients: Gradients = {}
         self.norm = self.peak = 0.0
         sizes = [param.numel() for param in self.params]
-        pieces = zip(self.params, values.split(sizes), self._grad.split(sizes), strict=True)
-        for param, value, grad in pieces:
-            param.data, self.gradients[param] = value.view_as(param), grad.view_as(param)
+        for param, grad in zip(self.params, self._grad.split(sizes), strict=True):
+            self.gradients[param] = grad.view_as(param)
 
         self._sizes = [sum(param.numel() for param in group) for group in groups]
         self._flats = values.split(self._sizes)

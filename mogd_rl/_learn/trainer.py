@@ -31,8 +31,9 @@ class Trainer:
         self.total_steps = self.budget.training
         self.agent = _AGENTS[settings.method](settings, task.interface, task.time_limit)
         seed = self._open()
+        agent, by_steps = self.agent, settings.conditioned and settings.off_policy
         try:
-            self.collector = Collector(self.envs, self.agent.policy, self.agent.draw, seed)
+            self.collector = Collector(self.envs, agent.policy, agent.draw, seed, by_steps)
         except BaseException:  # the copies that did start may hold licences
             self.close()
             raise

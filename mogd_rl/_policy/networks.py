@@ -5,7 +5,7 @@ On layers this small, autograd's bookkeeping costs more than the arithmetic.
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cache, partial
 from itertools import pairwise
 from typing import Any
 
@@ -45,8 +45,6 @@ class Network(nn.Module):
     ``layer_norm`` standardises each hidden layer before its gain and shift.
     """
 
-    _unscaled: Tensor
-
     def __init__(
         self,
         encoder: Encoder,
@@ -79,8 +77,6 @@ class Network(nn.Module):
         self.layers: list[Any] = [(x.weight, x.bias) for x in [*layers[::2], last]]
         widths = hidden if n_shares else ()
         self.films = nn.ParameterList(torch.zeros(2, n_shares, width) for width in widths)
-        # The layer norm's kernel is faster with a gain and a shift than without.
-        self.register_buffer("_unscaled", torch.eye(2, 1).repeat(1, max(hidden, default=1)), False)
         self._films = list(self.films)
         self._size = sum(param.numel() for param in self.parameters())
 
@@ -111,7 +107,7 @@ class Network(nn.Module):
         for k, (weight, bias) in enumerate(self.layers[:-1]):
             x = nn.functional.linear(inputs[-1], weight, bias)
             if self.layer_norm:
-                plain = self._unscaled[:, : len(bias)]
+                plain = _plain(len(bias), x.device)
                 sums, (x, *moments) = x, torch.native_layer_norm(x, bias.shape, *plain, _EPSILON)
                 normed.append((sums, bias.shape, *moments, None, None, (True, False, False)))
             if self._films:
@@ -184,6 +180,12 @@ class Network(nn.Module):
 
     def _centred(self, rows: Any) -> Any:
         return (rows[:, self.width :] - 1 / self.n_shares) * _SHARE_GAIN
+
+
+@cache
+def _plain(width: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """A gain and a shift that change nothing. The layer norm's kernel is faster with them."""
+    return torch.ones(width, device=device), torch.zeros(width, device=device)
 
 
 def with_shares_built_in(state: dict[str, Tensor], shares: Tensor) -> dict[str, Tensor]:

@@ -145,5 +145,9 @@ class Policy:
         """Act as the policy of another run does, whatever aids either of them has."""
         if not self.settings.conditioned:
             actor = with_shares_built_in(state["actor"], torch.tensor(state.get("usual", [])))
-            state = state | {"actor": self.actor.state_dict() | actor, "usual": self.usual}
+            state = state | {
+                "actor": self.actor.state_dict() | actor,
+                "usual": self.usual,
+                "span": None,
+            }
         self.load_state_dict(state)

@@ -11,6 +11,7 @@ from mogd_rl._envs.actions import Decoder
 from mogd_rl._envs.observations import Encoder
 from mogd_rl._policy.actor import Actor, Sampler
 
+GAUSSIAN_ENTROPY = math.log(2 * math.pi * math.e) / 2  # at a spread of 1
 _WIDENING = -6.0, 1.0  # the range of the spread's logarithm, around that of the first
 
 
@@ -72,8 +73,7 @@ class Draw:
         """An estimate of its mean over the rows and the numbers."""
         size = self.raw.abs()
         log_slopes = 2 * (math.log(2) - size - torch.nn.functional.softplus(-2 * size))
-        gaussian = math.log(2 * math.pi * math.e) / 2
-        return self.log_std.addcmul(log_slopes, self.actor.bounded).mean() + gaussian
+        return self.log_std.addcmul(log_slopes, self.actor.bounded).mean() + GAUSSIAN_ENTROPY
 
     def gradient(self, at_numbers: Tensor, temperature: float) -> Tensor:
         """At the outputs, of a loss with this gradient, less each row's entropy so weighted.

@@ -59,7 +59,11 @@ def same(stored: Any, now: Any) -> bool:
 def shaped_like(config: Config, source: dict[str, Any]) -> Config:
     """The config with the networks of a checkpoint, and its environment if none is given."""
     earlier, given = make_config(source["config"]), config.model_fields_set
-    keys = [*Networks.model_fields, *(() if "env" in given else ENVIRONMENT)]
+    shape = list(Networks.model_fields)
+    aimed = config.preference or config.at_least or config.goal or not config.multi_objective
+    if not config.conditioned and (aimed or "conditioned" in given):
+        shape.remove("conditioned")  # the policy's usual preference is built in
+    keys = [*shape, *(() if "env" in given else ENVIRONMENT)]
     keys += ["algo"] * earlier.off_policy
     config = config.replace(**{key: getattr(earlier, key) for key in keys if key not in given})
     if config.off_policy != earlier.off_policy:
@@ -67,7 +71,7 @@ def shaped_like(config: Config, source: dict[str, Any]) -> Config:
             f"The policy of init_from is {earlier.algo}'s, and {config.algo} has one of another "
             f"form. Give an algo of the same kind, such as {earlier.algo}."
         )
-    for key in Networks.model_fields:
+    for key in shape:
         if key != "critic_hidden" and getattr(config, key) != getattr(earlier, key):
             raise InputError(
                 f"The run of init_from has {key}={getattr(earlier, key)}, and its policy comes "
@@ -95,7 +99,10 @@ def check_same_spaces(task: Task, source: dict[str, Any]) -> None:
 def inherit(agent: Agent, config: Config, source: dict[str, Any]) -> None:
     """Take over the checkpoint's policy, and its critic if that values the same returns."""
     earlier = make_config(source["config"])
-    keys, names = (*_VALUES, "critic_hidden", "multi_objective"), agent.policy.objectives
+    keys, names = (
+        (*_VALUES, "critic_hidden", "multi_objective", "conditioned"),
+        agent.policy.objectives,
+    )
     alike = all(getattr(config, key) == getattr(earlier, key) for key in keys)
     alike &= (config.goal, config.aids(names)) == (earlier.goal, earlier.aids(names))
     agent.inherit(source["agent"], alike and source["interface"]["objectives"] == names)

@@ -16,6 +16,7 @@ from mogd_rl._store.files import write_atomically
 from mogd_rl._store.replay import REPLAY
 from mogd_rl._text import quoted
 
+RUNS = Path("runs")
 CONFIG, METRICS, PICTURE = "config.toml", "metrics.csv", "curves.png"
 
 
@@ -25,7 +26,7 @@ def choose_folder(config: Config, suffix: str, fits: Callable[[Path], bool] | No
         return config.out.expanduser()
     stem = f"{_slug(config.env_name)}-{config.algo}-{suffix}"
     for k in count(1):
-        folder = Path("runs", stem if k == 1 else f"{stem}-{k}")
+        folder = RUNS / (stem if k == 1 else f"{stem}-{k}")
         if fits and fits(folder):
             return folder
         with _refused(folder), suppress(FileExistsError):

@@ -8,6 +8,7 @@ import torch
 from torch import nn
 
 from mogd import MinNormOptimizer
+from mogd._measure.sketch import sketch
 from tests.mogd.plain import Net, batch, fit
 
 
@@ -21,19 +22,20 @@ def live_bytes():
 @pytest.mark.parametrize(
     ("options", "features", "copies"),
     [
-        ({}, False, 0),
-        ({"refresh_every": 1}, False, 0),
+        ({}, False, 0.025),  # a sketch: at most 4,096 numbers of each tensor, 12,398 of 498,406
+        ({"refresh_every": 1}, False, 0.025),
         ({"normalize": False}, False, 1),
         ({}, True, 0),
     ],
 )
 def test_copies_of_the_trunk_for_each_objective(options, features, copies):
+    sketch(torch.ones(10_000))  # its table of signs is made once in a process, whatever the model
     net = Net(trunk=nn.Sequential(nn.Linear(4, 700), nn.Linear(700, 700), nn.Linear(700, 6)))
     trunk, before = sum(param.nbytes for param in net.trunk.parameters()), live_bytes()
     opt = MinNormOptimizer(net.parameters(), 3, base=torch.optim.SGD, **options)
     fit(net, opt, range(3), features=features)
     opt.zero_grad()
-    assert (live_bytes() - before) / (3 * trunk) == pytest.approx(copies, abs=0.06)
+    assert (live_bytes() - before) / (3 * trunk) == pytest.approx(copies, abs=0.02)
 
 
 def test_a_measuring_step_holds_no_gradient_between_its_passes():
@@ -56,7 +58,7 @@ def test_nothing_grows_with_the_steps(features):
     for _ in range(2):
         fit(net, opt, range(150), features=features)
         sizes.append((live_bytes(), len(pickle.dumps(opt))))
-    assert sizes[1] == pytest.approx(sizes[0], abs=512)
+    assert sizes[1] == pytest.approx(sizes[0], abs=256)
 
 
 def test_with_features_the_trunks_gradient_is_held_once():

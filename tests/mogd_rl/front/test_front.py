@@ -19,8 +19,11 @@ pytestmark = pytest.mark.usefixtures("no_curves")
 CIRCLE = {"env": "tests.mogd_rl.toys:Circle-v0", "n_envs": 4, "eval_episodes": 0}
 
 
-def test_the_points_cover_a_known_front(cli, tmp_path):
-    flags = f"--env {CIRCLE['env']} --n-envs 4 --total-steps 8000 --reference 0,0 --jobs 1"
+@pytest.mark.parametrize(
+    "form", ["--total-steps 5000", "--total-steps 8000 --algo mo-a2c --n-envs 4"]
+)
+def test_the_points_cover_a_known_front(cli, tmp_path, form):
+    flags = f"--env {CIRCLE['env']} {form} --eval-episodes 0 --reference 0,0 --jobs 1"
     assert cli("front", *flags.split(), "--points", 4, "--out", "f")[0] == 0
     result = json.loads((tmp_path / "f" / "front.json").read_text())
     returns = np.array(sorted(point["mean_return"] for point in result["points"]))
@@ -32,7 +35,34 @@ def test_the_points_cover_a_known_front(cli, tmp_path):
         np.linalg.norm(known[:, None] - returns, axis=2).min(1).mean()
     )
     for point in result["points"]:
-        assert mogd_rl.evaluate(tmp_path / "f" / point["run"]).mean_return == point["mean_return"]
+        replayed = mogd_rl.evaluate(tmp_path / "f" / point["run"]).mean_return
+        # The one policy's points are played side by side, and a batch's sums round differently.
+        assert replayed == pytest.approx(point["mean_return"], rel=0 if "a2c" in form else 1e-5)
+
+
+def test_the_default_fronts_points_are_runs_of_their_own_that_stay_as_it_grows(tmp_path):
+    settings = {"env": "mogd/LQR-v0", "total_steps": 700, "out": tmp_path / "f"}
+    few, more = (mogd_rl.front(settings, count)["points"] for count in (2, 3))
+    assert [x["preference"] for x in more[:2]] == [x["preference"] for x in few]
+    assert len({tuple(x["preference"]) for x in more}) == 3
+    whole, state = mogd_rl.load(tmp_path / "f" / "policy"), [0.5, -0.5]
+    assert whole.config.total_steps == 2100
+    run = shutil.move(tmp_path / "f" / more[2]["run"], tmp_path / "elsewhere")
+    expected = whole.predict(state, preference=more[2]["preference"])
+    assert mogd_rl.load(run).predict(state).tolist() == expected.tolist()
+    assert expected.tolist() != whole.predict(state).tolist()
+    further = {"init_from": run, "at_least": {"cost_0": -9}, "out": tmp_path / "further"}
+    started = mogd_rl.train(further, callback=lambda row: False).policy
+    np.testing.assert_allclose(started.predict(state), expected, rtol=1e-4)
+
+
+def test_a_front_that_was_begun_with_separate_policies_keeps_them(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    apart = mogd_rl.front(CIRCLE, 1, jobs=1, total_steps=64, conditioned=False)
+    (folder,) = tmp_path.glob("runs/*")
+    assert mogd_rl.front(CIRCLE, 1, total_steps=64) == apart
+    assert mogd_rl.front(CIRCLE, 1, total_steps=64, out=folder) == apart
+    assert not (folder / "policy").exists() and list(tmp_path.glob("runs/*")) == [folder]
 
 
 def test_a_failed_run_loses_no_other_and_the_next_call_finishes_it(tmp_path):
@@ -73,14 +103,15 @@ def test_a_process_that_dies_loses_no_run(tmp_path):
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::DeprecationWarning")
 def test_dask_gives_the_same_front(tmp_path):
-    alone = mogd_rl.front(CIRCLE, 2, jobs=1, total_steps=256, out=tmp_path / "alone")
+    apart = CIRCLE | {"conditioned": False}
+    alone = mogd_rl.front(apart, 2, jobs=1, total_steps=256, out=tmp_path / "alone")
     local = {
         "host": "127.0.0.1",
         "dashboard_address": None,
         "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
     }
     with Client(n_workers=1, threads_per_worker=1, **local), joblib.parallel_config("dask"):
-        assert mogd_rl.front(CIRCLE, 2, total_steps=256, out=tmp_path / "dask") == alone
+        assert mogd_rl.front(apart, 2, total_steps=256, out=tmp_path / "dask") == alone
 
 
 def test_aims_go_where_the_hypervolume_is_and_later_ones_fill_the_gaps():
