@@ -4,7 +4,9 @@ import os
 import time
 import warnings
 from collections.abc import Sequence
+from dataclasses import asdict
 from importlib.util import find_spec
+from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 
@@ -16,9 +18,9 @@ import mogd_rl
 from benchmarks import morl_peers
 from benchmarks.harness import Benchmark, Scores, table
 
-GAMMA = 0.99
-EDGE, HOPPER = "mogd/EdgeCaching-v0", "mo-hopper-v5"
-DEFAULT, ONE = "the default", "one conditioned policy"
+GAMMA, _EPISODES = 0.99, 32
+EDGE = "mogd/EdgeCaching-v0"
+DEFAULT, ONE = "the default", "conditioned, 1,000 points"
 SEPARATE, SWEEP = "separate policies", "sweep of weighted sums"
 OURS: dict[str, dict[str, Any]] = {
     DEFAULT: {},
@@ -39,15 +41,12 @@ class Task(NamedTuple):
     reference: tuple[float, ...]  # of the hypervolume
     plain_reference: tuple[float, ...]  # the same point in undiscounted returns
     budgets: dict[str, tuple[int, ...]]
-    preferences: int = 100
-    policies: int = 6
     kwargs: dict[str, Any] | None = None
-    seeds: tuple[int, ...] = (401, 402, 403, 404)  # that had no part in the defaults for it
+    seeds: tuple[int, ...] = (501, 502, 503)  # that had no part in the defaults
 
 
 _TREASURE = {
-    ONE: (25_000, 100_000),
-    **dict.fromkeys((SEPARATE, SWEEP), (40_000,)),
+    **dict.fromkeys((DEFAULT, SWEEP), (40_000,)),
     "Pareto Q-learning": (5000, 25_000),
     "PCN": (15_000,),
 }
@@ -55,49 +54,47 @@ TASKS = {
     "deep-sea-treasure-v0": Task((0, -25), (0, -29), _TREASURE),
     "deep-sea-treasure-concave-v0": Task((0, -25), (0, -29), _TREASURE),
     "fruit-tree-v0": Task(
-        (0,) * 6,
-        (0,) * 6,
-        _TREASURE | {ONE: (50_000, 200_000), "Pareto Q-learning": (1000, 5000)},
-        preferences=1000,
+        (0,) * 6, (0,) * 6, _TREASURE | {ONE: (200_000,), "Pareto Q-learning": (1000, 5000)}
     ),
     "water-reservoir-v0": Task(
         (-500, -900),
         (-790, -1420),
-        {ONE: (50_000, 150_000), SEPARATE: (80_000,), SWEEP: (80_000,), "CAPQL": (2000,)},
-        preferences=31,  # so that each is judged on the same 32 episodes as the others' points
+        {DEFAULT: (80_000,), SWEEP: (80_000,), "CAPQL": (2000,)},
         kwargs={"normalized_action": True},
     ),
     EDGE: Task(
         (-64, -204.8, -64),
         (-64, -204.8, -64),
-        {ONE: (512_000, 1_792_000), SEPARATE: (512_000,)},
-        policies=7,
-        seeds=(301, 302),
+        dict.fromkeys((DEFAULT, SWEEP, SEPARATE), (512_000,)),
+        seeds=(501,),
     ),
-    HOPPER: Task((-100,) * 3, (-100,) * 3, {ONE: (1_000_000,)}, preferences=66, seeds=(403, 404)),
 }
 
 
-def _ours(env: str, method: str, steps: int, points: int, seed: int) -> morl_peers.Found:
+def _ours(env: str, method: str, steps: int, seed: int) -> morl_peers.Found:
     task, settings = TASKS[env], {"env": env, "seed": seed, "eval_episodes": 0, **OURS[method]}
     settings |= {"env_kwargs": task.kwargs or {}} | ({} if env == EDGE else {"gamma": GAMMA})
-    if method != ONE or env == EDGE:  # they must be told which part of the front counts
-        settings["reference"] = task.plain_reference
+    settings["reference"] = task.plain_reference
+    points = 1000 if method == ONE else None
     with TemporaryDirectory() as folder:
         began = time.process_time()
-        found = mogd_rl.front(settings, points, jobs=1, out=folder, total_steps=steps)["points"]
+        found = mogd_rl.front(settings, points, jobs=1, out=folder, total_steps=steps)
+        seconds, results = time.process_time() - began, found["points"]
+        if method != ONE and found["episodes"] < _EPISODES:  # few would flatter a lucky point
+            runs = (Path(folder, point["run"]) for point in results)
+            results = [asdict(mogd_rl.evaluate(run, _EPISODES)) for run in runs]
     key = "mean_return" if env == EDGE else "mean_discounted_return"
-    return time.process_time() - began, np.array([point[key] for point in found])
+    return seconds, np.array([point[key] for point in results])
 
 
-def run(env: str, method: str, steps: int, points: int, seed: int) -> Scores:
+def run(env: str, method: str, steps: int, seed: int) -> Scores:
     """The processor's seconds, and the hypervolume."""
     os.environ["WANDB_MODE"] = "disabled"
     warnings.filterwarnings("ignore", ".*precision lowered")
     task = TASKS[env]
     reference = np.array(task.reference, dtype=float)
     if method in OURS:
-        seconds, returns = _ours(env, method, steps, points, seed)
+        seconds, returns = _ours(env, method, steps, seed)
     else:
         seconds, returns = PEERS[method](lambda: _make(env), GAMMA, reference, steps, seed)
     return {"seconds": seconds, "hypervolume": _volume(env, returns)}
@@ -123,30 +120,28 @@ def main(argv: Sequence[str] | None = None) -> None:
     if not bench.quick and find_spec("morl_baselines") is None:
         raise SystemExit("MORL-Baselines is not installed. Run: make peers")
     cases = [
-        (env, method, steps, task.preferences if method == ONE else task.policies)
+        (env, method, steps)
         for env, task in TASKS.items()
         for method, budgets in task.budgets.items()
         for steps in budgets
     ]
     if bench.quick:
-        cases = [(cases[0][0], ONE, 256, 2)]
-    named = {
-        f"{env}, {method}, {steps}": (env, method, steps, n) for env, method, steps, n in cases
-    }
+        cases = [(cases[0][0], DEFAULT, 256)]
+    named = {f"{env}, {method}, {steps}": (env, method, steps) for env, method, steps in cases}
 
     def seeds(name: str) -> Sequence[int]:
         env, method = named[name][:2]
-        return TASKS[env].seeds[: 1 if bench.quick else 4 if method == ONE else 2]
+        return TASKS[env].seeds[: 1 if bench.quick else 3 if method in OURS else 2]
 
     found = bench.recorded(run, named, seeds)
     rows, curves = [], dict[str, dict[str, list[Any]]]()
-    for name, (env, method, steps, points) in named.items():
+    for name, (env, method, steps) in named.items():
         seconds, volumes = (
             np.array([x[key] for x in found[name]]) for key in ("seconds", "hypervolume")
         )
         whole = _true_volume(env)
         volumes, form = (100 * volumes / whole, "{:.1f}%") if whole else (volumes, "{:,.0f}")
-        runs = f"{points + (method == SEPARATE)} x " * (method in (SEPARATE, SWEEP))
+        runs = {DEFAULT: "3 x ", SEPARATE: "8 x ", SWEEP: "7 x "}.get(method, "")
         mean, each = volumes.mean(), " / ".join(map(form.format, volumes))
         rows.append(
             [env, method, f"{runs}{steps:,}", f"{seconds.mean():.1f}", form.format(mean), each]
@@ -167,7 +162,7 @@ def main(argv: Sequence[str] | None = None) -> None:
                 x, y, *errors = np.transpose(curve)
                 lines[method] = ax.errorbar(x, y, np.abs(errors), marker="o", color=color)
             ax.set_xlim(left=0)
-        figure.legend(lines.values(), lines, loc="outside lower center", ncols=6)
+        figure.legend(lines.values(), lines, loc="outside lower center", ncols=4)
 
 
 if __name__ == "__main__":

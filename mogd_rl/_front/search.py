@@ -73,13 +73,14 @@ def _front(asked: Config, points: int | None, jobs: int | None, report: Report) 
         plan.save(folder)
         report.say(f"A front of {config.algo} on {config.env_name}, in {folder}")
         length = first_length(config, task)
-        foretell = partial(announce, length=length, task=task, report=report)
+        steps = (asked if shared else config).total_steps
+        foretell = partial(announce, length=length, task=task, asked=steps, report=report)
         if shared:
-            foretell(partial(shared_steps, config, task, points), asked=config.total_steps)
+            foretell(partial(shared_steps, config, task, points), runs=max(points or 0, _POLICIES))
             judged = shared_points(config, task, plan, folder, points, verbose)
         elif config.conditioned:
             points = points or PREFERENCES
-            foretell(partial(survey_steps, config, task, points), asked=config.total_steps)
+            foretell(partial(survey_steps, config, task, points))
             found = survey(config.replace(out=folder / POLICY), task, points, verbose)
             judged = Judged(found.points, found.episodes, found.reference, {})
         else:
@@ -87,7 +88,7 @@ def _front(asked: Config, points: int | None, jobs: int | None, report: Report) 
                 points or max(_POLICIES, len(plan.aims)),
                 Search(config, task, plan, folder),
             )
-            foretell(partial(search.steps, points), asked=points * config.total_steps)
+            foretell(partial(search.steps, points), runs=points)
             done = search.run(points, jobs, report)
             judged = Judged(done, EPISODES, search.reference, search.failures)
         result = summarise(config, task, judged, folder, report)

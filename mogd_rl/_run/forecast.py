@@ -46,16 +46,24 @@ def run_steps(config: Config, task: Task, length: float) -> float:
 
 
 def announce(
-    steps: Callable[[float], float], length: float, task: Task, asked: int, report: Report
+    steps: Callable[[float], float],
+    length: float,
+    task: Task,
+    asked: int,
+    report: Report,
+    runs: int = 1,
 ) -> None:
-    """Say the ``steps`` for episodes of this length, and for those of the time limit."""
+    """Say the ``steps`` for episodes of this length, and for those of the time limit.
+
+    A front is expected to take as many as so many ``runs``.
+    """
     now, most = (round(task.inspected + steps(x)) for x in (length, task.time_limit or length))
     text = (
         f"The simulator will take about {now:,} steps in all, for total_steps of {asked:,}, if "
         f"episodes stay {length:.0f} long."
     )
     report.say(text + f" At their time limit it is {most:,}." * (most > 1.05 * now))
-    far = now > max(_OVERRUN * asked, asked + _MANY_STEPS)
+    far = now > max(_OVERRUN * runs * asked, runs * asked + _MANY_STEPS)
     if far and report.console.quiet and not (task.batched or _ranks.index()):
         warnings.warn(
             f"{text} To spend fewer, give eval_episodes=0, shorter episodes, fewer points of a "
