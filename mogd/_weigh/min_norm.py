@@ -97,6 +97,11 @@ def solve(gramian: np.ndarray, bonus: np.ndarray | None, solver: str) -> np.ndar
             best, best_gap = x, gap
         if gap <= _TOLERANCE:
             break
+    if best_gap == np.inf and _call("daqp", np.eye(2), np.zeros(2), np.ones(2), 0.0) is None:
+        raise RuntimeError(
+            "No QP solver gives an answer, not even to a trivial problem. Their versions may not "
+            "suit each other: pip install --upgrade qpsolvers daqp osqp"
+        )
     weights = best * ratios
     return weights / weights.sum()
 

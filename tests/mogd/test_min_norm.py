@@ -89,6 +89,12 @@ def test_a_second_solver_stands_behind_a_faulty_one(monkeypatch, fault):
     np.testing.assert_allclose(min_norm_weights([[1.0, 0], [0, 4]]), [0.8, 0.2])
 
 
+def test_solvers_that_all_fail_give_an_error_and_no_equal_weights(monkeypatch):
+    monkeypatch.setattr(qpsolvers, "solve_problem", lambda: None)
+    with pytest.raises(RuntimeError, match="upgrade qpsolvers"):
+        min_norm_weights([[1.0, 0.0], [0.0, 4.0]])
+
+
 def test_a_tensor_gives_a_tensor():
     weights = min_norm_weights(torch.tensor([[1.0, 0], [0, 4]], requires_grad=True))
     torch.testing.assert_close(weights, torch.tensor([0.8, 0.2]))
