@@ -2,22 +2,34 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt
+PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+QUICK := tests/mogd_envs tests/mogd_rl/config tests/mogd_rl/policy
 
 # Only the modules in use get compiled, and they must stay so: torch takes seconds each time.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test docs wheel-check peers benchmarks
+.PHONY: demo test lint pytest quick docs wheel-check peers benchmarks
 
 demo: $(VENV)/.installed
 	$(BIN)/mogd-rl train
 
 test: $(VENV)/.installed-dev
+	$(MAKE) --jobs 2 lint pytest
+
+lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/mkdocs build --strict
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+
+pytest: $(VENV)/.installed-dev
+	$(PYTEST)
+
+# The arithmetic of both packages against its plain twins, in under a minute.
+quick: $(VENV)/.installed-dev
+	$(BIN)/ruff check .
+	$(PYTEST) $(QUICK)
 
 docs: $(VENV)/.installed-dev
 	$(BIN)/mkdocs build --strict
@@ -29,11 +41,11 @@ wheel-check:
 peers: $(VENV)/.installed-dev
 	$(INSTALL) --editable ".[benchmarks]"
 	$(INSTALL) --no-deps morl-baselines==1.3.0
-	$(INSTALL) --no-warn-conflicts pymoo wandb
+	$(INSTALL) --no-warn-conflicts pymoo wandb sbx-rl
 
 benchmarks: peers
 	for name in theorem concave_front step_cost goal jobs limits rules fine_tune trainer_speed \
-	        edge_caching standard_tasks equal_say goals multimnist fronts; do \
+	        edge_caching standard_tasks equal_say goals multimnist fronts off_policy hopper_front; do \
 	    $(BIN)/python -m benchmarks.$$name || exit; done
 
 # Torch goes first, so that pip does not pick another build of it for a dependant.

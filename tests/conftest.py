@@ -1,3 +1,4 @@
+import gc
 import os
 
 import torch
@@ -15,3 +16,8 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """The peers bring a million objects, which every full collection would walk."""
+    gc.freeze()

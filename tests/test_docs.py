@@ -42,9 +42,6 @@ def test_a_pages_examples_run_in_order(page, tmp_path):
             (tmp_path / name[1]).write_text(block, "utf-8")
         else:
             script.append(block)
-    (tmp_path / "page.py").write_text("\n".join(script), "utf-8")
-    run([sys.executable, "page.py"], tmp_path)
-
     commands = [line.split("  #")[0] for block in blocks(page, "sh") for line in block.splitlines()]
     lines = ["import shlex", "from mogd_rl._cli.commands import app"]
     for command in (x.removeprefix("mogd-rl ") for x in commands if x.startswith("mogd-rl ")):
@@ -55,8 +52,8 @@ def test_a_pages_examples_run_in_order(page, tmp_path):
         }
         words = f"{command} {extra.get(command.split()[0], '')}"
         lines.append(f"assert not app(shlex.split({words!r}), standalone_mode=False)")
-    if len(lines) > 2:
-        run([sys.executable, "-c", "\n".join(lines)], tmp_path)
+    (tmp_path / "page.py").write_text("\n".join(script + lines * (len(lines) > 2)), "utf-8")
+    run([sys.executable, "page.py"], tmp_path)
 
 
 def leads_somewhere(page, link):

@@ -32,6 +32,8 @@ _SAC: dict[str, Any] = {
     "critic_hidden": (128, 128),
     "activation": "relu",
 }
+# Some preferences still seek a gait at the end, and it is new steps that find one.
+_CONDITIONED_SAC = {"final_std": 0.25, "replay_ratio": 0.5}
 _CONDITIONED: dict[str, Any] = {
     "n_envs": 32,
     "n_steps": 32,
@@ -250,7 +252,7 @@ class Learning(Networks, Update, Objectives):
             length = max(cls._read(given, "total_steps") / _SHORT_RUN, 1)
             filled = filled | _CONDITIONED | {"lr": _CONDITIONED_LR / length**0.5}
         if conditioned and kind == "sac":
-            filled = filled | {"final_std": 0.25}  # some preferences still seek a gait at the end
+            filled = filled | _CONDITIONED_SAC
         filled = filled | own.get("conditioned" if conditioned and kind != "sac" else kind, {})
         if "gamma" in filled and given.get("preference") is not None:
             filled["gamma"] = max(filled["gamma"], FAR_SIGHTED)
