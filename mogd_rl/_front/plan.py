@@ -105,14 +105,16 @@ class FrontPlan:
         return False
 
     @classmethod
-    def begun_apart(cls, config: Config, asked: Config) -> bool:
-        """Whether these settings have begun a front with a policy for each point."""
+    def begun_apart(cls, config: Config, asked: Config) -> Path | None:
+        """The folder in which these settings began a front with a policy for each point, if any."""
         if config.out is None:
-            return any(cls.exists(path, config, asked) for path in RUNS.glob("*-front*"))
+            folders = () if config.conditioned else sorted(RUNS.glob("*-front*"))
+            return next((path for path in folders if cls.exists(path, config, asked)), None)
+        folder = config.out.expanduser()
         with suppress(OSError, ValueError, LookupError, TypeError, AttributeError):
-            saved = json.loads((config.out.expanduser() / PLAN).read_bytes())
-            return not saved["config"].get("conditioned")
-        return False
+            if not json.loads((folder / PLAN).read_bytes())["config"].get("conditioned"):
+                return folder
+        return None
 
     def settings(self, config: Config) -> Config:
         """The config with which the front was begun."""

@@ -62,9 +62,12 @@ def _front(asked: Config, points: int | None, jobs: int | None, report: Report) 
             f"{config.env_name!r} has one reward, and so no front. Name more with objectives, or "
             "use train."
         )
-    shared = None if FrontPlan.begun_apart(config, asked) else one_policy(asked, task)
+    begun = FrontPlan.begun_apart(config, asked)
+    shared = None if begun else one_policy(asked, task)
     config = shared or config
-    folder = choose_folder(config, "front", lambda path: FrontPlan.exists(path, config, asked))
+    folder = begun or choose_folder(
+        config, "front", lambda path: FrontPlan.exists(path, config, asked)
+    )
     with locked(folder):
         plan = FrontPlan.open(folder, config, asked)
         config, verbose = plan.settings(config), not report.console.quiet

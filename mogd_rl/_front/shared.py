@@ -71,7 +71,7 @@ def shared_points(
             results = play_each(load(folder / POLICY), task, plan.aims, episodes, 0, config.gamma)
         known = {tuple(aim): point(x) for aim, x in zip(plan.aims, results, strict=True)}
     listed = [
-        {"run": "", "preference": aim} | known[tuple(aim)] | {"run": run_name(k)}
+        known[tuple(aim)] | {"run": run_name(k), "preference": aim}
         for k, aim in enumerate(plan.aims)
     ]
     return Judged(listed, episodes, found.reference, {})
