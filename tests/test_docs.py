@@ -2,15 +2,16 @@
 
 import doctest
 import inspect
-import os
 import re
-import subprocess
-import sys
+import runpy
+import shlex
 from importlib import import_module
 from pathlib import Path
 
 import pytest
 from markdown.extensions.toc import slugify
+
+from mogd_rl._cli.commands import app
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -26,15 +27,9 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
 
 
-def run(command, folder):
-    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    environment = os.environ | {"PATH": path, "GLOO_SOCKET_IFNAME": "lo"}
-    done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-
-
+@pytest.mark.filterwarnings("ignore")  # runs that are cut short, and the trainers'
 @pytest.mark.parametrize("page", [x for x in PAGES if blocks(x, "python")], ids=lambda x: x.name)
-def test_a_pages_examples_run_in_order(page, tmp_path):
+def test_a_pages_examples_run_in_order(page, tmp_path, monkeypatch):
     """A block that begins with a file name is that file. Training commands are cut short."""
     script = []
     for block in blocks(page, "(?:python|toml)"):
@@ -42,18 +37,19 @@ def test_a_pages_examples_run_in_order(page, tmp_path):
             (tmp_path / name[1]).write_text(block, "utf-8")
         else:
             script.append(block)
-    commands = [line.split("  #")[0] for block in blocks(page, "sh") for line in block.splitlines()]
-    lines = ["import shlex", "from mogd_rl._cli.commands import app"]
-    for command in (x.removeprefix("mogd-rl ") for x in commands if x.startswith("mogd-rl ")):
-        extra = {
-            "train": SHORT,
-            "front": f"{SHORT} --points 2 --jobs 1",
-            "resume": "--total-steps 1024",
-        }
-        words = f"{command} {extra.get(command.split()[0], '')}"
-        lines.append(f"assert not app(shlex.split({words!r}), standalone_mode=False)")
-    (tmp_path / "page.py").write_text("\n".join(script + lines * (len(lines) > 2)), "utf-8")
-    run([sys.executable, "page.py"], tmp_path)
+    (tmp_path / "page.py").write_text("\n".join(script), "utf-8")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    runpy.run_path("page.py", run_name="__main__")
+
+    lines = [line.split("  #")[0] for block in blocks(page, "sh") for line in block.splitlines()]
+    extra = {
+        "train": SHORT,
+        "front": f"{SHORT} --points 2 --jobs 1",
+        "resume": "--total-steps 1024",
+    }
+    for words in (shlex.split(x)[1:] for x in lines if x.startswith("mogd-rl ")):
+        assert not app(words + extra.get(words[0], "").split(), standalone_mode=False)
 
 
 def leads_somewhere(page, link):

@@ -52,7 +52,9 @@ class Agent(ABC):
             self.outlook = Outlook(aims, settings.n_envs, scale)
         elif settings.multi_objective and len(self.kept) > 1:
             apart = [names[j] for j in self.kept]
-            self.steering = Steering(self.actor.stepper.params, apart, scale[self.kept], settings)
+            actor = self.policy.actor
+            params = [x for x in (*actor.network.parameters(), actor.log_std) if x.requires_grad]
+            self.steering = Steering(params, apart, scale[self.kept], settings)
         self.updates, self.ent_coef, self.left = 0, settings.ent_coef, 1.0
         self.outcomes, self.trials_over = Outcomes(settings, time_limit), False
 

@@ -1,6 +1,6 @@
 """The weight of each objective in the gradient that the actor follows."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -24,7 +24,7 @@ class Steering:
     """The actor's min-norm weights. Episode returns drive the guard, preference and floors."""
 
     def __init__(
-        self, params: list[Tensor], objectives: list[str], scale: np.ndarray, settings: Learning
+        self, params: Sequence[Tensor], objectives: list[str], scale: np.ndarray, settings: Learning
     ) -> None:
         self.settings, n = settings, len(objectives)
         # A goal needs no multiplier to be heard. Its floor only gets a verdict.

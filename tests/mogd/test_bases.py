@@ -17,7 +17,8 @@ HALVES = {"normalize": False, "weighting": lambda gramian: torch.tensor([0.5, 0.
 def two_optimizers(module):
     matrices = [param for param in module.parameters() if param.ndim == 2]
     others = [param for param in module.parameters() if param.ndim != 2]
-    return [torch.optim.Muon(matrices, 0.02), torch.optim.AdamW(others, 0.01)]
+    first = getattr(torch.optim, "Muon", torch.optim.RMSprop)  # Muon came with torch 2.9
+    return [first(matrices, 0.02), torch.optim.AdamW(others, 0.01)]
 
 
 def schedule_free(module):
@@ -51,7 +52,7 @@ def test_a_parameter_in_two_optimizers_is_refused():
         MinNormOptimizer([*two_optimizers(net), torch.optim.SGD(net.heads.parameters())], 3)
 
 
-@pytest.mark.filterwarnings("ignore:torch.distributed is")
+@pytest.mark.filterwarnings("ignore:torch.distributed is", "ignore:TypedStorage")
 @pytest.mark.parametrize("bases", [lambda net: net.parameters(), two_optimizers])
 def test_a_distributed_checkpoint_goes_on_bit_for_bit(bases, tmp_path):
     from torch.distributed import checkpoint

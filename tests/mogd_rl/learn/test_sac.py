@@ -7,6 +7,7 @@ import torch
 from gymnasium import spaces
 
 from mogd_rl import InputError
+from mogd_rl._policy.aids import as_shares
 from tests.mogd_rl.learn.trainers import Curve, trained, trainer
 from tests.mogd_rl.runs import weights
 from tests.mogd_rl.toys import TOY
@@ -71,7 +72,12 @@ def test_a_goal_is_reached_past_an_aid_that_misleads():
     for _ in range(6):
         state, rewards, *_ = env.step(agent.policy.predict(state))
     assert rewards["arrived"]
-    assert agent.diagnostics()["effect/1"] > 2 > -2 > agent.diagnostics()["effect/2"]
+    assert agent.diagnostics()["effect/1"] > 2
+    steps = []
+    for levels in ([2, 0], [0, 2]):  # each replayed step has trained both
+        agent.policy.usual = as_shares(np.array(levels))
+        steps.append(agent.policy.predict([1, 0])[0])
+    assert steps[0] > steps[1]
 
 
 class Loan(gymnasium.Env):

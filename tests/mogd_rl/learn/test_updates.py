@@ -8,7 +8,6 @@ import torch
 from torch.testing import assert_close
 
 from mogd_rl import Config, load
-from mogd_rl._learn.ppo import ppo
 from mogd_rl._learn.rollout import Rollout
 from mogd_rl._store.checkpoint import read_checkpoint
 from tests.mogd.plain import flat
@@ -24,7 +23,7 @@ def test_ppo_is_adam_on_the_clipped_surrogate():
     with trainer(env="mogd/LQR-v0", algo="so-ppo", **settings) as twin:
         batch, actor = twin.agent.prepare(rollout), copy.deepcopy(twin.agent.policy.actor)
     run.agent.anneal(1.0)
-    ppo(run.agent, rollout)
+    run.agent.update(rollout)
 
     def log_probs():
         normal = torch.distributions.Normal(actor.network(batch.inputs), actor.log_std.exp())

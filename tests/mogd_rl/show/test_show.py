@@ -47,7 +47,7 @@ def test_tensorboard_holds_the_csv_and_the_docs_explain_each_column(train):
     with (run.folder / "metrics.csv").open() as file:
         last = list(csv.DictReader(file))[-1]
     events = EventAccumulator(str(run.folder / "tensorboard")).Reload()
-    manual = (ROOT / "docs" / "training.md").read_text(encoding="utf-8")
+    manual = (ROOT / "docs" / "runs.md").read_text(encoding="utf-8")
     for column, cell in last.items():
         assert events.Scalars(column)[-1].value == pytest.approx(float(cell), rel=1e-6)
         assert f"`{column.split('/')[0]}" in manual
