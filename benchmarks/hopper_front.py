@@ -16,8 +16,11 @@ from benchmarks.morl_peers import capql_agent
 from benchmarks.sb3_peer import FIRST_EPISODE
 
 HOPPER, GAMMA, REFERENCE = "mo-hopper-v5", 0.99, -100.0
-STEPS = {"mo-sac": 150_000, "mo-ppo": 1_000_000, "CAPQL": 30_000}
-_SEEDS = {"mo-sac": 3, "mo-ppo": 1, "CAPQL": 1}
+RUNS = {  # the method, its steps, and how many seeds it gets
+    "mo-sac": ("mo-sac", 150_000, 3),
+    "mo-sac, longer": ("mo-sac", 300_000, 1),
+    "CAPQL": ("CAPQL", 30_000, 1),
+}
 _JUDGED = 2, 4, 6, 8, 10  # of the marks
 _GRID = 10  # parts of the simplex's side, which gives 66 preferences of three shares
 _HORIZON = 500  # steps, after which less than 1% of a discounted return is left
@@ -68,9 +71,10 @@ def run(env_id: str, method: str, steps: int, seed: int) -> Scores:
 def main(argv: Sequence[str] | None = None) -> None:
     """Run the benchmark."""
     bench = Benchmark.from_flags("hopper_front", __doc__, argv)
-    env, budgets = ("mogd/LQR-v0", {"mo-sac": 20}) if bench.quick else (HOPPER, STEPS)
-    cases = {method: (env, method, steps) for method, steps in budgets.items()}
-    runs = bench.recorded(run, cases, lambda name: bench.seeds[: _SEEDS[name]])
+    env, plan = ("mogd/LQR-v0", {"mo-sac": ("mo-sac", 20, 1)}) if bench.quick else (HOPPER, RUNS)
+    budgets = {name: steps for name, (_, steps, _) in plan.items()}
+    cases = {name: (env, method, steps) for name, (method, steps, _) in plan.items()}
+    runs = bench.recorded(run, cases, lambda name: bench.seeds[: plan[name][2]])
     rows = []
     with bench.picture(9, 3.2) as figure:
         axes = figure.subplots(1, 2, sharey=True)

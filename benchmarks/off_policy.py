@@ -18,7 +18,7 @@ STEPS, ROBOTS = 50_000, ("mo-halfcheetah-v5", "mo-hopper-v5", "mo-walker2d-v5")
 SB3 = "Stable-Baselines3"
 PEERS = {SB3: "stable_baselines3", "SBX": "sbx"}
 OURS: dict[str, dict[str, Any]] = {"so-sac": {"normalize_rewards": False}, "mo-sac": {}}
-_PEER_SEEDS = 1  # a peer's run takes as long as six of ours
+_PEER_SEEDS, _SBX_ROBOT = 1, ROBOTS[1]  # a peer's run takes as long as eight of ours
 _ON_THE_WAY = 4  # episodes of an evaluation before the last
 
 
@@ -98,7 +98,12 @@ def main(argv: Sequence[str] | None = None) -> None:
     bench = Benchmark.from_flags("off_policy", __doc__, argv)
     envs, steps = (["mogd/LQR-v0"], 20) if bench.quick else (ROBOTS, STEPS)
     methods = [SB3, "mo-sac"] if bench.quick else [*PEERS, *OURS]
-    cases = {f"{env}: {x}": (env, x, steps) for env in envs for x in ["random", *methods]}
+    cases = {
+        f"{env}: {x}": (env, x, steps)
+        for env in envs
+        for x in ["random", *methods]
+        if x != "SBX" or env == _SBX_ROBOT
+    }
     runs = bench.recorded(
         run, cases, lambda name: bench.seeds[: 3 if cases[name][1] in OURS else _PEER_SEEDS]
     )
@@ -108,19 +113,21 @@ def main(argv: Sequence[str] | None = None) -> None:
         [env, x, *_cells(*(runs[f"{env}: {name}"] for name in (x, SB3, "random")))]
         for env in envs
         for x in methods
+        if f"{env}: {x}" in runs
     ]
     bench.write(table(header, rows))
     with bench.picture(10, 5) as figure:
         for env, axes in zip(envs, figure.subplots(2, len(envs), squeeze=False).T, strict=True):
-            for method in methods:
+            for method in (x for x in methods if f"{env}: {x}" in runs):
                 sums, seconds = (_curve(runs[f"{env}: {method}"], x) for x in ("sum", "seconds"))
+                color = f"C{methods.index(method)}"
                 places = np.linspace(steps / MARKS, steps, MARKS), seconds.mean(axis=0)
                 for ax, x, label in zip(axes, places, ("steps", "seconds"), strict=True):
-                    ax.plot(x, sums.mean(axis=0), label=method)
-                    ax.fill_between(x, sums.min(axis=0), sums.max(axis=0), alpha=0.15)
+                    ax.plot(x, sums.mean(axis=0), label=method, color=color)
+                    ax.fill_between(x, sums.min(axis=0), sums.max(axis=0), alpha=0.15, color=color)
                     ax.set(xlabel=label, ylabel="summed return")
             axes[0].set_title(env)
-        figure.axes[0].legend()
+        figure.axes[len(envs) // 2].legend()
 
 
 if __name__ == "__main__":
