@@ -27,6 +27,7 @@ _KEPT = (
     "device",
     "workers",
     "gamma",
+    "buffer_size",
     "reference",
     "ideal",
 )

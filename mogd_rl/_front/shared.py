@@ -55,7 +55,10 @@ def shared_points(
     taken = np.array(plan.aims).reshape(-1, aims.shape[1])
     if (count := (points or len(taken) or _MOST_POINTS) - len(taken)) > 0:
         fixed = [k for k, aim in enumerate(aims.tolist()) if aim in plan.aims]
-        chosen = best_points(returns - found.reference, fixed, count)
+        # A learned reference lies at the front's ends, which so add no hypervolume.
+        ends = [] if points or config.reference else np.unique(returns.argmax(axis=0)).tolist()
+        ends = ends[: count // 2]
+        chosen = ends + best_points(returns - found.reference, fixed + ends, count - len(ends))
         rest = farthest(
             aims, np.vstack([taken, aims[chosen]]), count - len(chosen) if points else 0
         )
