@@ -3,7 +3,8 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt
 PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
-QUICK := tests/mogd_envs tests/mogd_rl/config tests/mogd_rl/policy
+QUICK := $(patsubst %,tests/mogd/test_%.py,bases combine min_norm models optimizer routes schedule) \
+    $(addprefix tests/mogd_rl/,cli config policy learn/test_updates.py run/test_using.py) tests/mogd_envs
 
 # Only the modules in use get compiled, and they must stay so: torch takes seconds each time.
 unexport PYTHONDONTWRITEBYTECODE
@@ -26,7 +27,7 @@ lint: $(VENV)/.installed-dev
 pytest: $(VENV)/.installed-dev
 	$(PYTEST)
 
-# The arithmetic of both packages against its plain twins, in under a minute.
+# Gradients, updates and commands, without the runs that must converge.
 quick: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(PYTEST) $(QUICK)

@@ -24,6 +24,7 @@ nav:
       - benchmarks.md
       - benchmarks/goal.md
       - benchmarks/optimizer.md
+      - benchmarks/limits.md
       - benchmarks/cost.md
       - benchmarks/training.md
       - benchmarks/sac.md

@@ -80,14 +80,14 @@ def _returns(runs: list[Scores]) -> np.ndarray:
 
 def _cells(runs: list[Scores], theirs: list[Scores], chance: list[Scores]) -> list[str]:
     sums, seconds = _curve(runs, "sum"), _curve(runs, "seconds")
-    gain, their_gain = (gmean((_returns(x) - _returns(chance)).clip(1e-9)) for x in (runs, theirs))
+    gains = np.array([_returns(x) - _returns(chance) for x in (runs, theirs)])
     there = sums.mean(axis=0) >= _curve(theirs, "sum")[:, -1].mean()
     share = seconds.mean(axis=0)[there.argmax()] / _curve(theirs, "seconds")[:, -1].mean()
     return [
         ", ".join(f"{x:.0f}" for x in _returns(runs)),
         f"{sums[:, -1].mean():.0f} ({', '.join(f'{x:.0f}' for x in sums[:, -1])})",
         f"{sums.max(axis=1).mean():.0f}",
-        f"{gain / their_gain:.2f}",
+        f"{gmean(gains[0] / gains[1]):.2f}" if (gains > 0).all() else "",
         f"{seconds[:, -1].mean():.0f}",
         f"{share:.2f}" if there.any() else "not reached",
     ]
