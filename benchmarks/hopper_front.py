@@ -85,7 +85,7 @@ def main(argv: Sequence[str] | None = None) -> None:
             )
             places = budgets[method] * np.array(_JUDGED) / MARKS, seconds.mean(axis=0)
             for ax, x, label in zip(axes, places, ("steps", "seconds"), strict=True):
-                ax.semilogx(x, volumes.mean(axis=0), "o-", label=method)
+                ax.plot(x, volumes.mean(axis=0), "o-", label=method)
                 ax.fill_between(x, volumes.min(axis=0), volumes.max(axis=0), alpha=0.15)
                 ax.set(xlabel=label, ylabel="hypervolume")
             texts = (

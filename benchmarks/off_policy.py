@@ -127,7 +127,8 @@ def main(argv: Sequence[str] | None = None) -> None:
                     ax.fill_between(x, sums.min(axis=0), sums.max(axis=0), alpha=0.15, color=color)
                     ax.set(xlabel=label, ylabel="summed return")
             axes[0].set_title(env)
-        figure.axes[len(envs) // 2].legend()
+        lines = figure.axes[len(envs) // 2].get_legend_handles_labels()
+        figure.legend(*lines, loc="outside lower center", ncols=len(methods))
 
 
 if __name__ == "__main__":
