@@ -87,10 +87,8 @@ def _front(asked: Config, points: int | None, jobs: int | None, report: Report) 
             found = survey(config.replace(out=folder / POLICY), task, points, verbose)
             judged = Judged(found.points, found.episodes, found.reference, {})
         else:
-            points, search = (
-                points or max(_POLICIES, len(plan.aims)),
-                Search(config, task, plan, folder),
-            )
+            points = points or max(_POLICIES, len(plan.aims))
+            search = Search(config, task, plan, folder)
             foretell(partial(search.steps, points), runs=points)
             done = search.run(points, jobs, report)
             judged = Judged(done, EPISODES, search.reference, search.failures)

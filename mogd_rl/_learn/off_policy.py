@@ -155,9 +155,8 @@ class OffPolicy(Agent):
         """Of the critic's values, for rows of these shares."""
         if len(unit := self.unit) == 1:
             return np.ones((len(shares), 1))
-        if self.outlook:
-            per = self._span[1] if self._span else inverse(unit, unit)
-            return self._evened(shares * per * self._spreads)
+        if self.outlook:  # until a span is known. From then on `slope` finds its own
+            return self._evened(shares * inverse(unit, unit) * self._spreads)
         kept = self.steering.weights.cpu().numpy() if self.steering else np.ones(1)
         return self._evened(self._blends(shares) @ kept)
 

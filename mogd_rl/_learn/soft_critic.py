@@ -16,8 +16,8 @@ Slope = Callable[[Tensor], Tensor]  # from weights of the values to their sum's 
 class SoftCritic:
     """Call its methods under ``torch.no_grad``.
 
-    A layer norm holds the values in check, in place of the lower of two critics. That pessimism
-    keeps a robot that can fall from leaving its first safe gait.
+    It has a layer norm in place of the lower of two critics, whose pessimism kept the hopper from
+    leaving its first safe gait. So its values can be too high where episodes end by a fall.
 
     Attributes:
         errors: Of the latest step, for each row and objective.

@@ -17,15 +17,8 @@ from mogd_rl._store.folder import CONFIG
 _EDITABLE = (
     *("total_steps", "threads", "device", "eval_episodes", "evaluations", "tensorboard"),
     *("lr", "critic_lr", "std_rate", "anneal", "ent_coef", "bound_coef", "max_grad_norm"),
-    *(
-        "n_epochs",
-        "n_minibatches",
-        "clip_range",
-        "batch_size",
-        "replay_ratio",
-        "tau",
-        "buffer_size",
-    ),
+    *("n_epochs", "n_minibatches", "clip_range"),
+    *("batch_size", "replay_ratio", "tau", "buffer_size"),
 )
 _VALUES = ("reward_scale", "weights", "gamma", "normalize_rewards", "normalize_advantages")
 
@@ -99,10 +92,8 @@ def check_same_spaces(task: Task, source: dict[str, Any]) -> None:
 def inherit(agent: Agent, config: Config, source: dict[str, Any]) -> None:
     """Take over the checkpoint's policy, and its critic if that values the same returns."""
     earlier = make_config(source["config"])
-    keys, names = (
-        (*_VALUES, "critic_hidden", "multi_objective", "conditioned"),
-        agent.policy.objectives,
-    )
+    keys = (*_VALUES, "critic_hidden", "multi_objective", "conditioned")
+    names = agent.policy.objectives
     alike = all(getattr(config, key) == getattr(earlier, key) for key in keys)
     alike &= (config.goal, config.aids(names)) == (earlier.goal, earlier.aids(names))
     agent.inherit(source["agent"], alike and source["interface"]["objectives"] == names)
