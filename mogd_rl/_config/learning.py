@@ -21,7 +21,9 @@ ALGORITHM_SETTINGS = {
     "replay_ratio": ("sac",),
     "buffer_size": ("sac",),
     "tau": ("sac",),
+    "td_steps": ("sac",),
     "n_critics": ("sac",),
+    "critic_layer_norm": ("sac",),
     "gae_lambda": ("a2c", "ppo"),
     "ent_coef": ("a2c", "ppo"),
     "std_rate": ("a2c", "ppo"),
@@ -41,8 +43,9 @@ _SAC: dict[str, Any] = {
     "total_steps": 100_000,
     "n_envs": 4,
     "n_steps": 32,
-    "lr": 1e-3,
+    "lr": 3e-4,
     "critic_lr": 1e-3,
+    "tau": 0.02,  # at 0.005, values spread so slowly that a hopper is not learned in 50,000 steps
     "init_std": 1.0,
     "max_grad_norm": 0.0,
     "averaging": 0.9,
@@ -50,11 +53,17 @@ _SAC: dict[str, Any] = {
     "critic_hidden": (128, 128),
     "activation": "relu",
 }
-# Some preferences still seek a gait at the end, and it is new steps that find one.
-_CONDITIONED_SAC = {"final_std": 0.25, "replay_ratio": 0.5}
-# One critic can value lingering above the success that a target pays. Elsewhere two are not the
-# default, since their pessimism kept the half cheetah from finding a gait.
-_SAC_WITH_GOAL = {"n_critics": 2}
+# Some preferences still seek a gait at the end, and it is new steps that find one. With the other
+# settings as for one policy, the hopper's front had 18% less hypervolume after 60,000 steps.
+_CONDITIONED_SAC = {
+    "final_std": 0.25,
+    "replay_ratio": 0.5,
+    "lr": 1e-3,
+    "tau": 0.01,
+    "td_steps": 3,
+    "n_critics": 1,
+    "critic_layer_norm": True,
+}
 # Each preference sees only a part of the steps, so it needs advantages with little noise, and many
 # passes. With 4 passes and a lambda of 0.95, Reacher's front had 30% less hypervolume.
 _CONDITIONED: dict[str, Any] = {
@@ -191,9 +200,7 @@ class Update(Group):
     clip_range: float = _update(0.2, "PPO: how far a probability ratio may move.", gt=0)
     batch_size: int = _update(128, "PPO, SAC: the steps in a minibatch.", ge=1, le=65_536)
     replay_ratio: float = _update(1.0, "SAC: updates of the critic for each step.", gt=0, le=1000)
-    n_critics: int = _update(
-        1, "SAC: networks whose lowest estimate is the value. With --goal, 2.", ge=1, le=10
-    )
+    td_steps: int = _update(1, "SAC: the steps of rewards in the critic's target.", ge=1, le=100)
     tau: float = _update(0.01, "SAC: how far the target critic moves in an update.", gt=0, le=1)
 
     def row_weight(self, rows: int) -> float:
@@ -206,6 +213,8 @@ class Networks(Group):
 
     actor_hidden: Widths = _net((64, 64), "Widths of the actor's hidden layers.")
     critic_hidden: Widths = _net((64, 64), "Widths of the critic's hidden layers.")
+    n_critics: int = _net(2, "SAC: networks whose lowest estimate is the value.", ge=1, le=10)
+    critic_layer_norm: bool = _net(False, "SAC: normalise the critic's hidden layers.")
     activation: Annotated[Literal["tanh", "relu"], Folded] = _net("tanh", "Of the hidden layers.")
     features: Any = _net(
         None,
@@ -320,8 +329,6 @@ class Learning(Networks, Update, Objectives):
             filled = filled | _CONDITIONED | {"lr": _CONDITIONED_LR / length**0.5}
         if conditioned and method == "sac":
             filled = filled | _CONDITIONED_SAC
-        if given.get("goal") and method == "sac":
-            filled = filled | _SAC_WITH_GOAL
         filled = filled | of_env.get(
             "conditioned" if conditioned and method != "sac" else method, {}
         )

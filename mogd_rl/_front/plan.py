@@ -19,7 +19,11 @@ from mogd_rl._run.train import prepared
 from mogd_rl._store.checkpoint import has_checkpoint
 from mogd_rl._store.files import write_atomically
 from mogd_rl._store.folder import CONFIG, METRICS, RUNS, refuse_used
-from mogd_rl._store.migrations import config_from_format_1
+from mogd_rl._store.migrations import (
+    BUILT_IN_SAC_SETTINGS,
+    config_from_format_1,
+    with_built_in_sac_settings,
+)
 
 FORMAT = 4
 PLAN = "plan.json"
@@ -49,6 +53,7 @@ _FORMER_DEFAULTS: dict[str, Any] = {
 # Defaults that have changed since format 3, by the algorithm and whether it is conditioned.
 _REPLACED_DEFAULTS: dict[tuple[str, bool], dict[str, Any]] = {
     ("ppo", True): {"n_epochs": 4, "gae_lambda": 0.95},
+    ("sac", False): BUILT_IN_SAC_SETTINGS | {"lr": 1e-3, "tau": 0.01},
 }
 
 
@@ -102,6 +107,7 @@ class FrontPlan:
             if (number := saved.pop("format")) > FORMAT:
                 raise InputError(f"{str(path)!r} has format {number}. Upgrade mogd.")
             plan = cls(**(_from_format_1(saved) if number == 1 else saved))
+            plan.config = with_built_in_sac_settings(plan.config)
             make_config(plan.config)
         except (OSError, ValueError, TypeError, LookupError, AttributeError) as error:
             if isinstance(error, InputError):

@@ -19,8 +19,9 @@ _EDITABLE = (
     *("total_steps", "threads", "device", "eval_episodes", "evaluations", "tensorboard"),
     *("lr", "critic_lr", "std_rate", "anneal", "ent_coef", "bound_coef", "max_grad_norm"),
     *("n_epochs", "n_minibatches", "clip_range"),
-    *("batch_size", "replay_ratio", "tau", "buffer_size"),
+    *("batch_size", "replay_ratio", "tau", "td_steps", "buffer_size"),
 )
+_CRITIC_SHAPE = ("critic_hidden", "n_critics", "critic_layer_norm")
 _VALUES = ("reward_scale", "weights", "gamma", "normalize_rewards", "normalize_advantages")
 
 
@@ -73,7 +74,7 @@ def shaped_like(config: Config, source: dict[str, Any]) -> Config:
         differs = getattr(config, key) != getattr(earlier, key)
         if key == "features":  # a function may have moved. Its weights are checked as they load
             differs = (config.features is None) != (earlier.features is None)
-        if differs and key != "critic_hidden":
+        if differs and key not in _CRITIC_SHAPE:
             raise InputError(
                 f"The run of init_from has {key}={getattr(earlier, key)}, and its policy comes "
                 f"with that. Leave {key} out."
@@ -102,7 +103,7 @@ def check_same_spaces(task: Task, source: dict[str, Any]) -> None:
 def warm_start(algorithm: Algorithm, config: Config, source: dict[str, Any]) -> None:
     """Take over the checkpoint's best policy, and its critic if that values the same returns."""
     earlier = make_config(source["config"])
-    keys = (*_VALUES, "critic_hidden", "n_critics", "multi_objective", "conditioned")
+    keys = (*_VALUES, *_CRITIC_SHAPE, "multi_objective", "conditioned")
     names = algorithm.policy.objectives
     alike = all(getattr(config, key) == getattr(earlier, key) for key in keys)
     alike &= config.goal == earlier.goal

@@ -13,6 +13,7 @@ from mogd_rl._learn.scalarizers.min_norm import max_horizon
 
 FORMAT = 4
 
+BUILT_IN_SAC_SETTINGS: dict[str, Any] = {"n_critics": 1, "critic_layer_norm": True, "td_steps": 3}
 # A run that began before there was a choice of the best policy goes on without one.
 _LAST_POLICY_ONLY: dict[str, Any] = {"selection": None, "in_front": False, "reported": {}}
 # The keys that format 4 has renamed.
@@ -45,7 +46,13 @@ def migrated(state: dict[str, Any], folder: Path) -> dict[str, Any]:
         _from_format_3(state)
     if state["format"] == 3:
         _point_from_format_3(state, folder.resolve())
+    state["config"] = with_built_in_sac_settings(state["config"])
     return _LAST_POLICY_ONLY | state | {"format": FORMAT}
+
+
+def with_built_in_sac_settings(config: dict[str, Any]) -> dict[str, Any]:
+    """Return a stored config, with the values that SAC had before they became settings."""
+    return BUILT_IN_SAC_SETTINGS | config if config["algo"].endswith("sac") else config
 
 
 def _point_from_format_3(state: dict[str, Any], folder: Path) -> None:
@@ -64,7 +71,6 @@ def _point_from_format_3(state: dict[str, Any], folder: Path) -> None:
 def _from_format_3(state: dict[str, Any]) -> None:
     """It had no scalarizer, but up to two of three parts that did its job."""
     state["interface"]["shrinks_tables"] = True
-    state["config"]["n_critics"] = 1  # also with a goal
     agent = state["agent"] = _renamed(state["agent"], _AGENT_KEYS)
     agent["episode_tracker"] = _renamed(agent.pop("outcomes"), _TRACKER_KEYS)
     agent["entropy_bonus"] = {

@@ -15,6 +15,9 @@ from mogd_rl._policy.networks import Network
 from mogd_rl._policy.policy import Policy
 
 _MAX_AVERAGING = 0.9  # of the critic's gradients, which are far less noisy than the actor's
+# A critic that starts out sensitive to its inputs gives the actor a noisy gradient for a long time.
+# A layer norm would undo this factor.
+_Q_FIRST_GAIN = 0.2
 
 
 class Critic:
@@ -119,7 +122,8 @@ class QCritic(Critic):
                 features=settings.features,
                 context_size=policy.context_size,
                 action_size=policy.actor.n_continuous,
-                layer_norm=True,
+                layer_norm=settings.critic_layer_norm,
+                first_gain=1.0 if settings.critic_layer_norm else _Q_FIRST_GAIN,
             ).to(policy.device)
             for _ in range(settings.n_critics)
         ]

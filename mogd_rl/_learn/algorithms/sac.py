@@ -1,9 +1,8 @@
 """The soft actor-critic (Haarnoja et al., 2018), with an action value for each reward.
 
-It differs from theirs in three ways. The critic has a layer norm, as in RLPD (Ball et al., 2023),
-and is a single network unless ``n_critics`` says otherwise. Its targets hold three steps of
-rewards, and no entropy. And each replayed step gets a new context from the scalarizer, so that
-every step trains all preferences or shaping weights.
+It differs from theirs in three ways. The critic's targets hold no entropy. The actor steps on every
+second batch, as in TD3 (Fujimoto et al., 2018). And each replayed step gets a new context from the
+scalarizer, so that every step trains all preferences or shaping weights.
 """
 
 import math
@@ -28,7 +27,6 @@ from mogd_rl._policy.moments import Moments, inverse
 from mogd_rl._policy.squashed import SquashedActor, SquashedSample
 
 _POLICY_DELAY = 2  # steps of the critic for each step of the actor
-_N_STEP = 3  # rewards in a target. They travel back to earlier states faster than one does
 _LEARNING_STARTS = 2000  # steps before the first update
 _MAX_WARM_UP_FRACTION = 0.1  # of a short run
 _VALUE_UNIT = 10.0  # in typical rewards, so that values at the usual discounts are near 1 to 10
@@ -245,7 +243,8 @@ class SAC(Algorithm):
 
     def _sample(self, size: int) -> tuple[Transitions, np.ndarray]:
         """Return transitions from the buffer, and a new context for each."""
-        transitions = self.replay.sample(self._rng, size, _N_STEP, self.settings.gamma)
+        settings = self.settings
+        transitions = self.replay.sample(self._rng, size, settings.td_steps, settings.gamma)
         return transitions, self.scalarizer.sample_contexts(self._rng, (size,))
 
     def _noise(self, size: int) -> Tensor:

@@ -88,6 +88,8 @@ LEARNING = {
     "replay_ratio": 0.25,
     "tau": 0.5,
     "n_critics": 3,
+    "critic_layer_norm": True,
+    "td_steps": 2,
     "actor_hidden": 3,
     "critic_hidden": 3,
     "activation": None,  # the one that is not the default

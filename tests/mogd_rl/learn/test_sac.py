@@ -103,11 +103,10 @@ class Loan(gymnasium.Env):
         return state, rewards, over and self.ends, over and not self.ends, {}
 
 
-@pytest.mark.parametrize("ends", [True, False])
-def test_values_reach_beyond_a_window_and_a_time_limit_but_not_beyond_an_end(ends):
-    run = trained(
-        env=Loan, env_kwargs={"ends": ends}, total_steps=4000, gamma=0.9, tau=0.05, **SMALL
-    )
+@pytest.mark.parametrize(("ends", "td_steps"), [(True, 3), (False, 3), (True, 1)])
+def test_values_reach_beyond_a_window_and_a_time_limit_but_not_beyond_an_end(ends, td_steps):
+    targets = {"gamma": 0.9, "tau": 0.05, "td_steps": td_steps}
+    run = trained(env=Loan, env_kwargs={"ends": ends}, total_steps=4000, **SMALL | targets)
     algorithm, start = run.algorithm, np.float32([[0, 0]])
     assert algorithm.policy.predict(start[0]) > 0.9
     inputs = torch.from_numpy(algorithm.policy.inputs(start, np.empty((1, 0))))

@@ -47,7 +47,7 @@ def test_ppo_is_adam_on_the_clipped_surrogate():
 
 
 @pytest.mark.parametrize(
-    "aim", [{}, {"conditioned": True}, {"loss_reduction": "sum", "n_critics": 2}]
+    "aim", [{}, {"conditioned": True}, {"loss_reduction": "sum", "n_critics": 3}]
 )
 @pytest.mark.parametrize(
     ("algo", "actions"),
