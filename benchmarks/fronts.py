@@ -80,14 +80,19 @@ TASKS = {
         objectives=("reward_dist", "reward_ctrl"),
         seeds=SEEDS,
     ),
-    "mo-halfcheetah-v5": Task(
-        (0, -4000), _each(100_000, DEFAULT, SWEEP), seeds=SEEDS[:3], episodes=4
-    ),
+    "mo-halfcheetah-v5": Task((0, -4000), _each(100_000, DEFAULT, SWEEP), seeds=SEEDS, episodes=4),
     "mogd/EdgeCaching-v0": Task(
-        (-64, -204.8, -64), _each(512_000, DEFAULT, SWEEP, LONG_SWEEP, SEPARATE), seeds=(501, 502)
+        (-64, -204.8, -64),
+        _each(512_000, DEFAULT, SWEEP, LONG_SWEEP, SEPARATE),
+        seeds=(501, 502, 503, 504, 505),
     ),
     "mo-hopper-v5": Task(
-        (-100,) * 3, _each(500_000, DEFAULT), (-100,) * 3, seeds=SEEDS[:1], episodes=4
+        (-100,) * 3,
+        _each(500_000, DEFAULT),
+        (-100,) * 3,
+        kwargs={"max_episode_steps": 500},  # as in C-MORL's code
+        seeds=SEEDS[:3],
+        episodes=4,
     ),
 }
 _ONE_SEED = {("mogd/EdgeCaching-v0", LONG_SWEEP), ("mogd/EdgeCaching-v0", SEPARATE)}
