@@ -42,12 +42,20 @@ wheel-check:
 peers: $(VENV)/.installed-dev
 	$(INSTALL) --editable ".[benchmarks]"
 	$(INSTALL) --no-deps morl-baselines==1.3.0
-	$(INSTALL) --no-warn-conflicts pymoo wandb sbx-rl
+	$(INSTALL) --no-warn-conflicts pymoo wandb
 
+# The words after --only name our own runs. Those of the peers are read from docs/results.
 benchmarks: peers
-	for name in theorem concave_front step_cost goal deep_goal tune jobs limits rules fine_tune trainer_speed \
-	        edge_caching standard_tasks equal_say goals multimnist fronts off_policy hopper_front; do \
-	    $(BIN)/python -m benchmarks.$$name || exit; done
+	$(BIN)/python -m benchmarks.theorem
+	$(BIN)/python -m benchmarks.step_cost
+	$(BIN)/python -m benchmarks.deep_goal --only goal
+	$(BIN)/python -m benchmarks.tune --only mogd
+	$(BIN)/python -m benchmarks.jobs --only mogd
+	$(BIN)/python -m benchmarks.limits --only mogd
+	$(BIN)/python -m benchmarks.edge_caching
+	$(BIN)/python -m benchmarks.sb3 --only so- mo-ppo mo-sac
+	$(BIN)/python -m benchmarks.goals
+	$(BIN)/python -m benchmarks.fronts --only default conditioned separate sweep
 
 # Torch goes first, so that pip does not pick another build of it for a dependant.
 $(VENV)/.installed: pyproject.toml constraints.txt

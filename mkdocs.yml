@@ -27,14 +27,13 @@ nav:
   - api.md
   - Benchmarks:
       - benchmarks.md
-      - benchmarks/goal.md
       - benchmarks/deep.md
       - benchmarks/optimizer.md
       - benchmarks/limits.md
       - benchmarks/cost.md
-      - benchmarks/training.md
+      - benchmarks/paper.md
+      - benchmarks/sb3.md
       - benchmarks/shaping.md
-      - benchmarks/sac.md
       - benchmarks/fronts.md
   - layout.md
 

@@ -1,10 +1,12 @@
 """Every example in the manual and the docstrings runs."""
 
+import csv
 import doctest
 import inspect
 import re
 import runpy
 import shlex
+import subprocess
 from importlib import import_module
 from pathlib import Path
 
@@ -66,6 +68,26 @@ def leads_somewhere(page, link):
 def test_links_lead_somewhere(page):
     links = re.findall(r"\]\((?!https?:)([^)]+)", page.read_text("utf-8"))
     assert [link for link in links if not leads_somewhere(page, link)] == []
+
+
+def test_each_cited_commit_is_in_the_history():
+    def git(*words):
+        return subprocess.run(["git", *words], cwd=ROOT, capture_output=True, text=True).stdout
+
+    if git("rev-parse", "--is-shallow-repository").strip() != "false":
+        pytest.skip("This copy does not have the whole history.")
+    cited = set()
+    for page in [*PAGES, ROOT / "CHANGELOG.md"]:
+        cited.update(
+            re.findall(r"\b(?=[a-f]*\d)(?=\d*[a-f])[0-9a-f]{7}\b", page.read_text("utf-8"))
+        )
+        cited.update(re.findall(r"Measured on commit (\S+)\.", page.read_text("utf-8")))
+    for path in (ROOT / "docs" / "results").glob("*.csv"):
+        rows = csv.DictReader(path.read_text("utf-8").splitlines())
+        cited.update(row["commit"] for row in rows if "commit" in row)
+    history = git("rev-list", "HEAD").split()
+    assert cited
+    assert {x for x in cited if not any(commit.startswith(x) for commit in history)} == set()
 
 
 def test_no_page_is_long():
