@@ -48,7 +48,7 @@ peers: $(VENV)/.installed-dev
 benchmarks: peers
 	$(BIN)/python -m benchmarks.theorem
 	$(BIN)/python -m benchmarks.step_cost
-	$(BIN)/python -m benchmarks.deep_goal --only goal
+	$(BIN)/python -m benchmarks.deep_goal --only mogd
 	$(BIN)/python -m benchmarks.tune --only mogd
 	$(BIN)/python -m benchmarks.jobs --only mogd
 	$(BIN)/python -m benchmarks.limits --only mogd

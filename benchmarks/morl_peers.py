@@ -47,22 +47,16 @@ def pcn(make: Make, gamma: float, reference: np.ndarray, steps: int, seed: int) 
     return time.process_time() - began, np.array(agent.evaluate(make(), best, n=500)[0])
 
 
-def capql_agent(make: Make, gamma: float, seed: int) -> Any:
-    """Lu, Herman and Yu's soft actor-critic, conditioned on the weights of a sum."""
+def capql(make: Make, gamma: float, reference: np.ndarray, steps: int, seed: int) -> Found:
+    """Lu, Herman and Yu's soft actor-critic, at 11 weights of two objectives."""
+    from morl_baselines.common.evaluation import policy_evaluation_mo
     from morl_baselines.multi_policy.capql.capql import CAPQL
 
+    began = time.process_time()
     agent = CAPQL(
         _seeded(make, seed), gamma=gamma, seed=seed, log=False, device=torch.device("cpu")
     )
     agent.close_wandb = lambda: None  # it is called even though nothing was opened
-    return agent
-
-
-def capql(make: Make, gamma: float, reference: np.ndarray, steps: int, seed: int) -> Found:
-    """`capql_agent` at 11 weights of two objectives."""
-    from morl_baselines.common.evaluation import policy_evaluation_mo
-
-    began, agent = time.process_time(), capql_agent(make, gamma, seed)
     agent.train(steps, make(), reference)
     seconds, returns = time.process_time() - began, []
     for share in np.linspace(0, 1, 11):
