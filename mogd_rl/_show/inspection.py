@@ -21,9 +21,11 @@ def show_inspection(report: Report, found: dict[str, Any]) -> None:
         report.line("A baseline on that reward, for mogd-rl compare:")
         report.line(f"  {commands['baseline']}")
     if "baseline" in commands or len(found["objectives"]) > 1:
-        report.line("To start from. If one reward is what counts, add --goal with its name:")
+        report.line(
+            "Start from this command. If one reward is what counts, add --goal with its name:"
+        )
     else:
-        report.line("To start from. --objectives makes rewards of numbers in info:")
+        report.line("Start from this command. To use numbers in info as rewards, add --objectives:")
     report.line(f"  {commands['train']}")
 
 
@@ -37,7 +39,7 @@ def _lengths(found: dict[str, Any]) -> str:
     span = f"{min(lengths):,}" + f" to {max(lengths):,}" * (max(lengths) > min(lengths))
     limit = f" The time limit is {found['time_limit']:,}." if found["time_limit"] else ""
     episodes = f"{len(lengths):,} episode{'s' * (len(lengths) > 1)}"
-    return f"{episodes} with random actions took {span} steps.{limit}"
+    return f"In {episodes} with random actions, the length was {span} steps.{limit}"
 
 
 def _numbers(report: Report, found: dict[str, Any]) -> None:

@@ -7,8 +7,10 @@ import tomllib
 
 import numpy as np
 import pytest
+import torch
 
 import mogd_rl
+from mogd_rl._store.checkpoint import read_checkpoint
 from tests.mogd_rl.runs import ROOT, weights
 
 SAVED = ROOT / "tests" / "mogd_rl"
@@ -47,6 +49,15 @@ def test_a_run_loads_and_goes_on_with_its_own_settings(tmp_path, name):
         np.testing.assert_allclose(action, recorded["action_at_1024"], rtol=1e-3)
 
 
+def test_a_new_run_takes_over_a_stored_sac_runs_critic(tmp_path):
+    """It is one network with a layer norm, where a new run has two without."""
+    saved = SAVED / "format-3" / "sac"
+    run = mogd_rl.train(init_from=saved, total_steps=1, replay_ratio=1e-6, out=tmp_path)
+    assert (run.config.n_critics, run.config.critic_layer_norm) == (1, True)
+    before, after = (read_checkpoint(folder)["agent"]["critic"] for folder in (saved, tmp_path))
+    torch.testing.assert_close(after, before)
+
+
 def test_a_front_that_was_given_a_batch_size_goes_on_without_its_effect(tmp_path):
     folder = shutil.copytree(SAVED / "format-3-separate-front", tmp_path / "f")
     plan = json.loads((folder / "plan.json").read_text())
@@ -77,6 +88,7 @@ def test_a_front_goes_on_with_its_own_settings(tmp_path):
     [
         ("format-3-front", {}),
         ("format-3-separate-front", {"conditioned": False, "algo": "so-ppo", "reference": "-9,-9"}),
+        ("format-3-sac-front", {"algo": "so-sac", "reference": "-9,-9", "batch_size": 8}),
     ],
 )
 def test_a_front_of_format_3_gains_the_points_that_its_release_would_add(tmp_path, name, settings):
