@@ -14,8 +14,12 @@ if TYPE_CHECKING:
 
 _VERDICTS = {1.0: "helps", 0.0: "unsure", -1.0: "harms"}
 _LIMITS_OF_ONE_RUN = (
-    "One run cannot see what a loss would pay later, nor whether other weights end better: "
+    "One run cannot tell whether a loss helps only later, nor whether other weights end better: "
     "mogd.tune compares whole runs."
+)
+_UNMOVED = (
+    "The goal found no clear evidence against your weights, so the run ends on them. That does "
+    "not show that they are good."
 )
 WHOLE_RUN = 0.0  # the part of the run after which an average begins
 LATER_HALF = 0.5
@@ -97,7 +101,9 @@ def summary(run: Run, given: Any) -> str:
     when = "over the later half of" if _is_averaged(run, False) else "after"
     lines.append(f"The weights are those of the equivalent sum, {when} {run.steps} steps.")
     weighting = run.weighting.inner
-    if isinstance(weighting, ValidationGoal):
+    if isinstance(weighting, TunedWeights) and weighting.is_at_given_weights:
+        lines.append(_UNMOVED)
+    elif isinstance(weighting, ValidationGoal):
         order = "second" if weighting.estimator.second_order else "first"
         lines.append(f"They were tuned by the {order}-order hypergradient of the goal.")
     if isinstance(weighting, TunedWeights):

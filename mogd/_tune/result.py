@@ -41,6 +41,8 @@ class TuneResult:
                 f"{owner} was the best. Its weights changed on the way, so a fixed sum with them "
                 "may end differently."
             )
+        if self._best.kind == "search" and self._best is self._records[-1]:
+            lines.append("The last run was the best, so a larger n_runs may gain more.")
         lines.append("The best of several scores is optimistic, so judge it on a test set.")
         entries = (f"{name!r}: {weight:.4g}" for name, weight in self.loss_weights.items())
         return "\n".join([*lines, f"loss_weights={{{', '.join(entries)}}}"])

@@ -192,6 +192,8 @@ class _Search:
         if not self.verbose:
             return
         weights = ", ".join(f"{printable(k)} {w:.3g}" for k, w in record.loss_weights.items())
+        if record.kind == "first" and len(record.scores) > 1:
+            weights += " (the mean over the seeds so far)"
         outcome = f"score {record.scores[-1]:.5g}" if record.error is None else record.error
         run = f"Run {position} of {self.n_runs} ({kind_of(record)}, seed {seed})"
         print(f"{run}: {printable(outcome)}, with {weights or 'the plain sum'}", flush=True)

@@ -98,7 +98,10 @@ def _no_gain(outcome: Outcome, first: Evaluation | None, last: Evaluation | None
         for name, was, now in zip(outcome.scores.names, *means, strict=True)
     ]
     start = "the first policy, of init_from" if config.init_from else "the untrained one"
-    remedy = "Train for longer, or add a shaping reward that leads the way."
+    remedy = (
+        "Train for longer, add a shaping reward that leads the way, or lower the weight of a "
+        "penalty that makes doing nothing best."
+    )
     if config.treats_rewards_equally and len(matrix) > 1:
         remedy = (
             "Doing nothing is often best for costs: if one reward is what counts, name it with "

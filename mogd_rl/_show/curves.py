@@ -121,7 +121,7 @@ def _shaping_weights_and_effects(
 ) -> None:
     shaping = [x for x in names if any(f"effect/{x}" in group[0] for group in groups.values())]
     left.set_yscale("symlog", linthresh=0.1, linscale=0.5)
-    left.set(title="shaping rewards' weights")
+    left.set(title="shaping rewards' weights", ylabel="on standardised advantages")
     left.yaxis.set_major_formatter("{x:g}")
     right.set(title="effect of a raised weight on the target", ylabel="standard errors")
     right.axhspan(-CLEAR_EFFECT, CLEAR_EFFECT, color="0.9", lw=0)

@@ -57,7 +57,7 @@ def _numbers(report: Report, found: dict[str, Any]) -> None:
         for k, row in enumerate(numbers)
         if k < _MOST_ROWS or row["name"] in parts
     ]
-    report.table(["number", "in", "mean", "min", "max", "episode's sum", "steps with it"], rows)
+    report.table(["number", "in", "mean", "min", "max", "episode's sum", "reported on"], rows)
     if len(rows) < len(numbers):
         report.line(f"--json has {len(numbers) - len(rows):,} more numbers.")
 

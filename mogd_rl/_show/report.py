@@ -71,7 +71,8 @@ class Report:
     def advance(self, done: int, returns: Sequence[Any] | None = None) -> None:
         """Report how much is done, and the latest mean returns."""
         if returns:
-            self._note = "return " + " ".join(map(number, returns))
+            kind = "training" if self._unit == "steps" else "evaluation"
+            self._note = f"{kind} return {' '.join(map(number, returns))}"
         if self._bar:
             self._bar.update(self._bar.task_ids[0], completed=done, description=self._note)
         elif self._total and done * _LINES // self._total > self._lines:
@@ -191,7 +192,7 @@ class Report:
         for seed, columns in metrics.items():
             weights = (float(columns[f"equivalent_weight/{name}"][-1]) for name in objectives)
             rows.append([seed, *("?" if math.isnan(weight) else weight for weight in weights)])
-        self.table(["weights found", *objectives], rows)
+        self.table(["final weights", *objectives], rows)
 
     def _returns(
         self,

@@ -89,6 +89,14 @@ def test_a_start_is_left_only_where_the_evidence_is_clear(order):
     assert job.distance < 0.15  # the start as a fixed sum ends at 2 / 3
     assert opt.diagnostics()["helps/wrong"] == -1
     assert f"{order}-order" in opt.summary()
+    assert "no clear evidence" not in opt.summary()
+
+
+def test_the_summary_does_not_call_weights_tuned_that_never_moved():
+    start = {"own": 1, "good": 1e-3, "wrong": 2, "harmless": 1}
+    opt = Sources().fit(12, loss_weights=start)  # too few steps for any evidence
+    assert opt.loss_weights == start
+    assert "no clear evidence" in opt.summary() and "tuned" not in opt.summary()
 
 
 def test_weights_between_which_the_goal_cannot_choose_mostly_stay(order):

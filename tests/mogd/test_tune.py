@@ -53,6 +53,15 @@ def test_the_search_goes_from_the_first_runs_weights_to_the_best_ones(capsys):
     assert pasted["loss_weights"] == pytest.approx(found.loss_weights, rel=1e-3)
 
 
+@pytest.mark.parametrize("sign", [-1, 1])
+def test_the_summary_says_if_the_last_run_was_the_best(sign):
+    def by_position(trial):
+        fit(trial, shares={})
+        return sign * trial.number
+
+    assert ("a larger n_runs" in mogd.tune(by_position, 3).summary()) == (sign < 0)
+
+
 def test_a_later_run_is_exactly_the_sum_and_calls_no_goal():
     calls = []
 

@@ -66,6 +66,11 @@ class TunedWeights(ShareWeighting):
         self.state = TuningState.initial(self.objectives.n)
         self.verdicts = Verdicts.initial(self.objectives.n)
 
+    @property
+    def is_at_given_weights(self) -> bool:
+        """Whether the run started from the user's ``loss_weights``, and has exactly those now."""
+        return not self.normalize and not self.state.log_factors.any()
+
     def weigh(self, stats: GradientStats, present: np.ndarray) -> Combination:
         """Return the combination with the present weights."""
         if self.normalize:
