@@ -24,6 +24,7 @@ OURS: dict[str, dict[str, Any]] = {
     "mo-ppo": {"algo": "mo-ppo"},
     "so-a2c, raw sum": {"algo": "so-a2c", "normalize_rewards": False},
     "so-sac, raw sum": {"algo": "so-sac", "normalize_rewards": False},
+    "so-sac": {"algo": "so-sac"},
     "mo-sac": {"algo": "mo-sac"},
 }
 _EPISODES = 16  # of an evaluation
@@ -64,7 +65,7 @@ TASKS = (
     Task("Ant-v5", "SAC", 25_000, 3, 5),
     Task("mo-halfcheetah-v5", "SAC", 50_000, 1, 5),
     Task("mo-hopper-v5", "SAC", 50_000, 1, 5),
-    Task("mo-walker2d-v5", "SAC", 50_000, 1, 5, ("mo-sac",)),
+    Task("mo-walker2d-v5", "SAC", 50_000, 1, 5, ("so-sac", "mo-sac")),
 )
 
 
