@@ -10,7 +10,7 @@ import numpy as np
 
 import mogd_rl
 from benchmarks.harness import SEEDS, Benchmark, Scores, table
-from benchmarks.sb3_peer import EPISODES, FIRST_EPISODE
+from benchmarks.sb3 import EPISODES, FIRST_EPISODE
 from benchmarks.shaped import TASKS, Shaped
 
 

@@ -27,8 +27,8 @@ OURS: dict[str, dict[str, Any]] = {
     "so-sac": {"algo": "so-sac"},
     "mo-sac": {"algo": "mo-sac"},
 }
-_EPISODES = 16  # of an evaluation
-_FIRST_EPISODE = 1000  # the seed of its first reset
+EPISODES = 16  # of an evaluation
+FIRST_EPISODE = 1000  # the seed of its first reset
 _TIMED_STEPS = {"PPO": 8192, "A2C": 8192, "SAC": 1000}
 
 Act = Callable[[np.ndarray], Any]  # from a batch of observations to their actions
@@ -103,8 +103,8 @@ def _train(env_id: str, method: str, steps: int, seed: int) -> Act:
 def run(env_id: str, method: str, steps: int, seed: int) -> Scores:
     """Train, and return the mean over some episodes of the sum of all rewards."""
     act = _train(env_id, method, steps, seed)
-    envs = [gymnasium.make(env_id, disable_env_checker=True) for _ in range(_EPISODES)]
-    running = {env: env.reset(seed=_FIRST_EPISODE + i)[0] for i, env in enumerate(envs)}
+    envs = [gymnasium.make(env_id, disable_env_checker=True) for _ in range(EPISODES)]
+    running = {env: env.reset(seed=FIRST_EPISODE + i)[0] for i, env in enumerate(envs)}
     total = 0.0
     while running:
         for env, action in zip(list(running), act(np.array(list(running.values()))), strict=True):
@@ -112,7 +112,7 @@ def run(env_id: str, method: str, steps: int, seed: int) -> Scores:
             total += float(np.asarray(reward).sum())
             if terminated or truncated:
                 del running[env]
-    return {"return": total / _EPISODES}
+    return {"return": total / EPISODES}
 
 
 def time_ratio(task: Task) -> float:
