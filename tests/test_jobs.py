@@ -32,12 +32,14 @@ def test_fixed_says_keep_an_adversarial_loss_in_its_place(monkeypatch):
     assert over_a_sum("adversarial", 400, (100, 1)) < 1.3
 
 
-# The physics-informed nets are far from converged this early, so the yardstick is the plain sum.
-
-
 def test_a_boundary_is_not_drowned_by_its_equation():
+    # The network is far from converged this early, so the yardstick is the plain sum.
     assert over_a_sum("Helmholtz", 700, (1, 1)) < 0.5
 
 
 def test_a_constant_that_one_loss_alone_reaches_is_found():
-    assert holds_on_most_seeds(lambda seed: over_a_sum("inverse heat", 600, (1, 1, 1), seed) < 1.3)
+    # The conductivity starts 1.5 from its true value. The job runs whole, since the miss
+    # swings widely until the learning rate has decayed.
+    assert holds_on_most_seeds(
+        lambda seed: run("inverse heat", "mogd", None, 1, seed)["error"] < 0.3
+    )
