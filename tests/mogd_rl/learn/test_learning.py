@@ -69,10 +69,11 @@ def test_ppo_solves_cartpole(train):
 
 @pytest.mark.parametrize("algo", ["mo-a2c", "mo-ppo"])
 def test_an_image_and_a_label_decide_a_choice_and_a_number(train, algo):
-    steps = {"mo-a2c": 20_000, "mo-ppo": 2000}[algo]
-    run = train(
-        env="tests.mogd_rl.toys:Match-v0", algo=algo, total_steps=steps, n_steps=16, lr=1e-3
-    )
+    budgets = {
+        "mo-a2c": {"total_steps": 20_000},
+        "mo-ppo": {"total_steps": 2000, "n_minibatches": 2},
+    }
+    run = train(env="tests.mogd_rl.toys:Match-v0", algo=algo, n_steps=16, lr=1e-3, **budgets[algo])
     hits, miss = evaluate(run).mean_return
     assert hits == 1
     assert miss > -0.7  # the untrained policy has -2
